@@ -1,0 +1,62 @@
+"""Small dense factorisations that are safe under `vmap` and differentiable to any order.
+
+Code that a user's `vmap` can reach calls these in place of LAPACK's QR, LU and triangular
+solves, which can deadlock in batches (see `in_turn`). Each takes one matrix.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import in_turn
+
+
+def adjoint(matrix: jax.Array) -> jax.Array:
+    """The conjugate transpose of the last two axes."""
+    return matrix.mT.conj()
+
+
+def squared(values: jax.Array) -> jax.Array:
+    """|values|², with a derivative at zero."""
+    return (values * values.conj()).real
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """The inverse of a square matrix."""
+    return in_turn(jnp.linalg.inv)(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+    result = inverse(*primals)
+    return result, -result @ tangents[0] @ result
+
+
+@jax.custom_jvp
+def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The thin QR factorisation of a tall matrix."""
+    return in_turn(lambda m: tuple(jnp.linalg.qr(m)))(matrix)
+
+
+@qr.defjvp
+def _qr_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[tuple[jax.Array, jax.Array], ...]:
+    q, r = qr(*primals)
+    moved = tangents[0] @ inverse(r)
+    inside = adjoint(q) @ moved
+    # QᴴdQ is skew-Hermitian, and dR R⁻¹ is upper triangular with a real diagonal.
+    lower = jnp.tril(inside, -1)
+    skew = lower - adjoint(lower) + jnp.diag(jnp.diag(inside - adjoint(inside))) / 2
+    return (q, r), (moved + q @ (skew - inside), (inside - skew) @ r)
+
+
+def triangle(rows: jax.Array) -> jax.Array:
+    """Upper-triangular R with RᴴR = rowsᴴ·rows. Only for code that runs `in_turn`."""
+    return jnp.linalg.qr(rows, mode="r")
+
+
+def invert_triangle(upper: jax.Array) -> jax.Array:
+    """The inverse of an upper-triangular matrix. Only for code that runs `in_turn`."""
+    identity = jnp.eye(len(upper), dtype=upper.dtype)
+    return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)

@@ -1,0 +1,26 @@
+"""The switch to float64, which every computation here needs."""
+
+import os
+
+import jax
+
+EPS = 2.0**-52
+TINY = 1e-300
+
+
+def enable_float64() -> None:
+    """Turn on `jax_enable_x64`, unless the environment turns it off.
+
+    The switch is global because `with jax.enable_x64()` inside a function breaks `grad`.
+    """
+    if os.environ.get("JAX_ENABLE_X64", "1").lower() not in ("0", "false", "f", "no", "n", "off"):
+        jax.config.update("jax_enable_x64", True)
+
+
+def require_float64() -> None:
+    """Raise unless JAX computes in float64."""
+    if jax.dtypes.canonicalize_dtype(float).itemsize < 8:
+        raise RuntimeError(
+            "jaxslra works in float64, but jax_enable_x64 is off. Unset JAX_ENABLE_X64, or call "
+            "jax.config.update('jax_enable_x64', True). float32 input still gives float32 output."
+        )

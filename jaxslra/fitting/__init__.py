@@ -1,0 +1,1 @@
+"""The fit: checks, start, search, descent, implicit derivative and result."""

@@ -1,0 +1,102 @@
+"""The quadratic model of the cost that every engine hands to the one descent loop.
+
+An engine writes the signal as s = Z(δ)q, with δ a chart of the subspaces and q amplitudes.
+With F = ∂s/∂δ and ρ = W(x - s) it supplies an `Expansion` for each channel. `eliminate` removes
+q, which is variable projection, and `combine` adds up the channels in real coordinates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.dense import adjoint, invert_triangle, squared, triangle
+from jaxslra.core.precision import EPS
+
+# Directions weaker than this share of a column are rounding noise, and are held still.
+RIDGE = 64 * EPS
+
+
+class Expansion(NamedTuple):
+    """One channel's cost to second order in (q, δ), at nearly the best q."""
+
+    cost: jax.Array
+    factor: jax.Array  # upper-triangular R, with RᴴR = [Z F]ᴴ W [Z F]
+    moments: jax.Array  # [Z F]ᴴ ρ
+    mixed: jax.Array  # Y[i, k] = ρᴴ ∂²s/∂δ_i∂q_k
+    curved: jax.Array  # U, with U + Uᵀ = ρᴴ ∂²s/∂δ∂δ
+
+
+class Reduced(NamedTuple):
+    """One channel's cost to second order in δ alone. G = ZᴴWZ, and F⊥ = F - Zc."""
+
+    cost: jax.Array
+    descent: jax.Array  # F⊥ᴴ ρ
+    across: jax.Array  # a root of K = F⊥ᴴ W F⊥
+    within: jax.Array  # V = whitenerᵀ Yᵀ: the part of the Jacobian that lies inside Z
+    curved: jax.Array  # C = U - Yc
+    overlap: jax.Array  # c = G⁻¹ ZᴴWF
+    whitener: jax.Array  # whitener·whitenerᴴ = G⁻¹
+    correction: jax.Array  # G⁻¹ Zᴴρ: what q lacked
+
+
+class LocalModel(NamedTuple):
+    """cost(θ) ≈ cost - 2·descent·θ + θᵀ(rootᵀroot - excess)θ, for a real step θ."""
+
+    cost: jax.Array
+    descent: jax.Array
+    root: jax.Array  # rootᵀroot is the Gauss-Newton matrix; it has full column rank
+    excess: jax.Array  # the Gauss-Newton matrix less the exact Hessian
+    tangent: jax.Array  # W-norm of the part of the residual in the tangent space
+    scale: jax.Array  # for each coordinate, a step that changes the subspace a good deal
+
+
+def eliminate(expansion: Expansion) -> Reduced:
+    """Minimise over the amplitudes."""
+    r = len(expansion.mixed)
+    factor, moments = expansion.factor, expansion.moments
+    whitener = invert_triangle(factor[:r, :r])
+    overlap = whitener @ factor[:r, r:]
+    missed = adjoint(whitener) @ moments[:r]
+    return Reduced(
+        cost=jnp.maximum(expansion.cost - squared(missed).sum(), 0),
+        descent=moments[r:] - adjoint(overlap) @ moments[:r],
+        across=factor[r:, r:],
+        within=(expansion.mixed @ whitener).T,
+        curved=expansion.curved - expansion.mixed @ overlap,
+        overlap=overlap,
+        whitener=whitener,
+        correction=whitener @ missed,
+    )
+
+
+def combine(
+    channels: Reduced,
+    directions: jax.Array,
+    scale: jax.Array,
+    chart_curvature: jax.Array | None = None,
+) -> LocalModel:
+    """The model of all channels (axis 0) in real coordinates θ, where δ ≈ directions·θ.
+
+    A coordinate with a zero column of `directions` is held still. `chart_curvature` is the
+    Hessian of Re(descentᴴ δ(θ)), for a chart that is not linear.
+    """
+
+    def real_rows(blocks: jax.Array) -> jax.Array:
+        rows = blocks.reshape(-1, blocks.shape[-1]) @ directions
+        return jnp.concatenate([rows.real, rows.imag]) if jnp.iscomplexobj(rows) else rows
+
+    across, within = real_rows(channels.across), real_rows(channels.within)
+    descent = (channels.descent.sum(0).conj() @ directions).real
+    curved = (directions.T @ channels.curved.sum(0) @ directions).real
+    excess = curved + curved.T + 2 * within.T @ within
+    stiffness = jnp.where(jnp.any(directions != 0, axis=0), 0.0, 1.0)
+    if chart_curvature is not None:
+        # Where the chart folds its Jacobian vanishes, and its curvature holds the minimum.
+        fold = jnp.abs(jnp.diag(chart_curvature))
+        stiffness, excess = stiffness + fold, excess + chart_curvature + jnp.diag(fold)
+    stiffness += RIDGE**2 * squared(across).sum(0)
+    upper = triangle(jnp.concatenate([across, jnp.diag(jnp.sqrt(stiffness))]))
+    tangent = jnp.linalg.norm(descent @ invert_triangle(upper))
+    root = jnp.concatenate([upper, within])
+    return LocalModel(channels.cost.sum(), descent, root, excess, tangent, scale)
