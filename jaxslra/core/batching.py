@@ -29,6 +29,23 @@ def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
+def over_channels(function: Callable[..., Any], *args: Any) -> Any:
+    """Map over axis 0 of `args`, one channel after another so that branches stay branches."""
+    if len(jax.tree.leaves(args)[0]) > 1:
+        return jax.lax.map(lambda channel: function(*channel), args)
+    out = function(*jax.tree.map(lambda leaf: leaf[0], args))
+    return jax.tree.map(lambda leaf: leaf[None], out)
+
+
+def blank_result(function: Callable[..., Any], *args: Any) -> Any:
+    """Zeros shaped like `function(*args)`, to start a loop that calls it at only one place.
+
+    A second call before the loop would be compiled a second time.
+    """
+    shapes = jax.eval_shape(function, *args)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` run `function` on one element after another when on a CPU.
 

@@ -60,3 +60,9 @@ def invert_triangle(upper: jax.Array) -> jax.Array:
     """The inverse of an upper-triangular matrix. Only for code that runs `in_turn`."""
     identity = jnp.eye(len(upper), dtype=upper.dtype)
     return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)
+
+
+def block_eigenvalues(matrix: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Eigenvalues of the diagonal blocks that runs of equal `labels` mark, and their labels."""
+    values, vectors = jnp.linalg.eig(jnp.where(labels[:, None] == labels[None], matrix, 0))
+    return values, labels[jnp.argmax(squared(vectors), axis=0)]

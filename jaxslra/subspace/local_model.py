@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.dense import adjoint, invert_triangle, squared, triangle
-from jaxslra.core.precision import EPS
+from jaxslra.core.precision import EPS, TINY
 
 # Directions weaker than this share of a column are rounding noise, and are held still.
 RIDGE = 64 * EPS
@@ -49,6 +49,14 @@ class LocalModel(NamedTuple):
     excess: jax.Array  # the Gauss-Newton matrix less the exact Hessian
     tangent: jax.Array  # W-norm of the part of the residual in the tangent space
     scale: jax.Array  # for each coordinate, a step that changes the subspace a good deal
+
+
+def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
+    """The triangular factor of rows [Z F], with a ridge that keeps it invertible."""
+    sizes = squared(rows).sum(0)
+    in_basis = jnp.arange(len(sizes)) < basis_columns
+    largest = jnp.where(in_basis, sizes[:basis_columns].max(), sizes.max())
+    return triangle(jnp.concatenate([rows, jnp.diag(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
 
 
 def eliminate(expansion: Expansion) -> Reduced:

@@ -1,0 +1,56 @@
+"""How a fit ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Fit.status`. Each has a `message` that gives the cause and the remedy.
+
+    Examples:
+        >>> fit = jaxslra.fit(np.cos(0.3 * np.arange(50)), 2)
+        >>> jaxslra.Status(int(fit.status)).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    BREAKDOWN = 3
+    INFINITE_INPUT = 4
+    INVALID_WEIGHTS = 5
+    TOO_FEW_SAMPLES = 6
+    INVALID_START = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit reached a stationary point.",
+    Status.MAX_ITER: (
+        "The descent was still moving after `max_iter` steps. Raise `max_iter`, or lower `rank`: "
+        "surplus modes converge slowly."
+    ),
+    Status.STALLED: (
+        "No step lowers the cost, but the point is not stationary: rounding limits the fit. "
+        "Use method='cascade', lower `rank`, or subtract a large offset."
+    ),
+    Status.BREAKDOWN: (
+        "The method could not evaluate the start. For the paper's methods Γ is not numerically "
+        "positive definite, or 'vpgn' met a missing sample. Use method='cascade' or another start."
+    ),
+    Status.INFINITE_INPUT: "`x` holds an infinity. Replace it with NaN to treat it as missing.",
+    Status.INVALID_WEIGHTS: (
+        "The weights are negative, not finite, not positive definite or not stationary. "
+        "Constrain them, for instance with softplus or tanh."
+    ),
+    Status.TOO_FEW_SAMPLES: (
+        "Too few samples are observed with positive weight for this rank. Lower `rank`."
+    ),
+    Status.INVALID_START: (
+        "`init_poles`, `init_glrr` or `fixed_poles` holds NaN, is a zero GLRR, or is not closed "
+        "under conjugation for real data. Correct it, or leave it out."
+    ),
+}

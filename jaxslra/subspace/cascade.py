@@ -1,0 +1,98 @@
+"""The default engine: the local model of the cost in the coordinates of all-pass chains."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import over_channels
+from jaxslra.core.dense import adjoint, invert_triangle
+from jaxslra.subspace.blocked import Channel
+from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
+from jaxslra.subspace.local_model import (
+    Expansion,
+    LocalModel,
+    Reduced,
+    combine,
+    eliminate,
+    factorise,
+)
+from jaxslra.subspace.poles import Poles
+from jaxslra.subspace.realisation import Realisation, realise
+from jaxslra.subspace.tables import Grid, Tables, synthesise, tabulate
+
+
+class CascadePoint(NamedTuple):
+    """The best signal with given poles, and the shape of the cost around it."""
+
+    model: LocalModel
+    chart: Chart
+    amplitudes: jax.Array  # q, of shape (channels, slots)
+    channels: Reduced
+
+    @property
+    def poles(self) -> Poles:
+        chains = self.chart.chains
+        return Poles(chains.outward(chains.poles), chains.role)
+
+    def moved(self, step: jax.Array) -> Poles:
+        return self.chart.moved(step)
+
+
+@functools.partial(jax.jit, static_argnames="undamped")
+def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> CascadePoint:
+    """Project the channels `data` (axis 0) on the subspace of `poles`, and expand the cost."""
+    chains = realise(poles, grid.n, real=not jnp.iscomplexobj(data.x))
+    identity = jnp.eye(len(chains.drive), dtype=chains.drive.dtype)
+    basis = tabulate(grid, chains.matrix, identity, chains.drive[None], chains.backward)
+    amplitudes, channels = over_channels(functools.partial(_reduce, chains, basis, grid), data)
+    chart = CircleChart.at(chains) if undamped else FreeChart(chains)
+    curvature = chart.curvature(channels.descent.sum(0))
+    model = combine(channels, chart.directions, chart.scale, curvature)
+    return CascadePoint(model, chart, amplitudes, channels)
+
+
+def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int) -> jax.Array:
+    """s[n] = qᵀ(A + bδᵀ)ⁿb for each row q of `amplitudes`; differentiable in δ and q."""
+    return synthesise(Grid(n), chains.shifted(delta), amplitudes, chains.drive, chains.backward)
+
+
+def _reduce(
+    chains: Realisation, basis: Tables, grid: Grid, channel: Channel
+) -> tuple[jax.Array, Reduced]:
+    outer, inner = basis.outer, basis.inner[:, 0]
+    whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.drive)))
+    moments = jnp.einsum("jks,js->k", outer, channel.weigh(channel.x).conj() @ inner).conj()
+    amplitudes = whitener @ (adjoint(whitener) @ moments)
+    residual = channel.x - jnp.einsum("k,jks->js", amplitudes, outer) @ inner.T
+    reduced = eliminate(_expand(chains, amplitudes, residual, grid, channel))
+    return amplitudes + reduced.correction, reduced
+
+
+def _expand(
+    chains: Realisation, amplitudes: jax.Array, residual: jax.Array, grid: Grid, channel: Channel
+) -> Expansion:
+    """All derivatives of the signal are blocks of the powers of one block-triangular matrix.
+
+    Its states are ordered (Z, F, a transposed chain). Started from b in Z's place it gives the
+    columns [Z F]. Started from the identity in the third place it gives ∂²s/∂δ∂q and ∂²s/∂δ∂δ.
+    """
+    a, b, r = chains.matrix, chains.drive, len(chains.drive)
+    zero, identity = jnp.zeros_like(a), jnp.eye(3 * r, dtype=a.dtype)
+    feed_signal = jnp.where(chains.same_chain, jnp.outer(b, amplitudes), 0)
+    feed_basis = jnp.where(chains.same_chain, jnp.outer(b, b), 0)
+    matrix = jnp.block([[a, zero, feed_basis], [feed_signal, a, zero], [zero, zero, a.T]])
+    start = jnp.vstack([jnp.pad(b, (0, 2 * r)), identity[2 * r :]])
+    outer, inner = tabulate(grid, matrix, identity[: 2 * r], start, jnp.tile(chains.backward, 3))
+
+    weighted = channel.weigh(residual).conj()
+    by_block = (weighted @ inner.reshape(len(inner), -1)).reshape(-1, *start.shape)
+    sums = jnp.einsum("jks,jcs->kc", outer, by_block)
+    return Expansion(
+        cost=jnp.sum(weighted * residual).real,
+        factor=factorise(channel.rows(outer[:, :, : 2 * r], inner[:, 0, : 2 * r]), r),
+        moments=sums[:, 0].conj(),
+        mixed=sums[:r, 1:],
+        curved=sums[r:, 1:],
+    )

@@ -1,0 +1,126 @@
+"""From poles to a pair (A, b) whose rows Aⁿb are a well-conditioned basis of their subspace.
+
+(A, b) is a chain of all-pass sections: first order for a real pole or complex data
+(Takenaka-Malmquist functions), second order for a conjugate pair (Kautz functions). Poles that
+grow fast are inverted and form a second chain, which runs backward from the last sample.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.dense import block_eigenvalues, squared
+from jaxslra.core.precision import TINY
+from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, reciprocal, slot_counts
+
+# The chains divide at the widest gap between these values of n·log|pole|.
+GROWTH_SPLIT = (1.0, 8.0)
+
+
+class Realisation(NamedTuple):
+    """The chains. Each state has one pole; pairs are adjacent, the upper pole first."""
+
+    matrix: jax.Array  # A, block lower triangular
+    drive: jax.Array  # b
+    local_drive: jax.Array  # the b of each section alone
+    poles: jax.Array  # the eigenvalues of A: inverted for backward states
+    mirrors: jax.Array  # the all-pass of a state has its zero at 1/conj(mirror)
+    partner: jax.Array  # the other state of a pair, or the state itself
+    backward: jax.Array
+    role: jax.Array
+
+    @property
+    def real(self) -> bool:
+        return not jnp.iscomplexobj(self.matrix)
+
+    @property
+    def same_chain(self) -> jax.Array:
+        used = self.role != UNUSED
+        return (self.backward[:, None] == self.backward[None]) & used[:, None] & used[None]
+
+    def shifted(self, delta: jax.Array) -> jax.Array:
+        """A + bδᵀ within each chain: the chart. Its characteristic polynomial is affine in δ."""
+        return self.matrix + jnp.where(self.same_chain, jnp.outer(self.drive, delta), 0)
+
+    def outward(self, poles: jax.Array) -> jax.Array:
+        """Poles of the chains as poles in forward time."""
+        return jnp.where(self.backward, reciprocal(jnp.where(self.backward, poles, 1)), poles)
+
+    def moved(self, delta: jax.Array) -> Poles:
+        """The poles after a step δ, which is zero except at free states."""
+        # Free states lead their chain, so a step leaves the poles behind them alone.
+        free, index = self.role == FREE, jnp.arange(len(delta))
+        labels = jnp.where(free, -1 - self.backward, index)
+        values, labels = block_eigenvalues(self.shifted(delta), labels)
+        source = jnp.maximum(labels, 0)
+        values = jnp.where(labels == -2, reciprocal(values), values)
+        return Poles(
+            jnp.where(labels < 0, values, self.outward(self.poles)[source]),
+            jnp.where(labels < 0, FREE, self.role[source]),
+        )
+
+
+def realise(poles: Poles, n: int, real: bool) -> Realisation:
+    """The chains for a series of n samples, in real arithmetic if `real`."""
+    backward = _runs_backward(poles.values, n)
+    local = jnp.where(backward, reciprocal(poles.values), poles.values)
+    # Fast-decaying sections go first: over n samples only they are truly all-pass.
+    group = jnp.where(poles.role == UNUSED, 4, 2 * backward + poles.role)
+    owner, place = lay_out(slot_counts(local, real), len(local), group, squared(local))
+    backward, role = backward[owner], poles.role[owner]
+    local = jnp.where(place == 1, local[owner].conj(), local[owner])
+
+    # Mirrors stay 2/n inside the circle, so that poles on it still give distinct functions.
+    mirrors = local * jnp.minimum(1, jnp.exp(-2 / n) / jnp.sqrt(squared(local) + TINY))
+    side = jnp.sign(local.imag).astype(int) if real else jnp.zeros(len(local), int)
+    index = jnp.arange(len(local))
+    diagonal, beside, drive, read, gain = _sections(local, mirrors, side, real)
+    drive = jnp.where(role == UNUSED, 0, drive)
+
+    # A section is fed by each earlier one, through the direct gains of those in between.
+    section = index - (side < 0)
+    earlier = (section[None] < section[:, None]) & (backward[None] == backward[:, None])
+    between = earlier[:, None, :] & earlier.T[None, :, :]
+    passed = jnp.prod(jnp.where(between, gain[None, None], 1), axis=2)
+    matrix = jnp.where(earlier, drive[:, None] * passed * read[None], 0)
+    matrix = jnp.where(index[None] == (index + side)[:, None], beside[:, None], matrix)
+    matrix = jnp.where(index[None] == index[:, None], diagonal[:, None], matrix)
+    entry = jnp.prod(jnp.where(earlier, gain[None], 1), axis=1)
+    return Realisation(matrix, entry * drive, drive, local, mirrors, index + side, backward, role)
+
+
+def _runs_backward(poles: jax.Array, n: int) -> jax.Array:
+    """Which poles to invert. A cluster must not be divided, so cut where the gap is widest."""
+    low, high = GROWTH_SPLIT
+    growth = jnp.clip(n / 2 * jnp.log(squared(poles) + TINY), low, high)
+    edges = jnp.append(growth, low)
+    above = jnp.min(jnp.where(growth[None] > edges[:, None], growth[None], high), axis=1)
+    gaps = above - edges
+    return growth > jnp.max(jnp.where(gaps == gaps.max(), edges, low))
+
+
+def _sections(
+    poles: jax.Array, mirrors: jax.Array, side: jax.Array, real: bool
+) -> tuple[jax.Array, ...]:
+    """Each state's entries of A, b, c and m, where m + c(zI - A)⁻¹b is its section's all-pass.
+
+    `side` is +1 and -1 for the two states of a pair, and 0 for a first-order section.
+    """
+    m = squared(mirrors)
+    drive = jnp.sqrt(1 - m)
+    single = (poles, 0 * poles, drive + 0j, (1 - mirrors.conj() * poles) / drive, -mirrors.conj())
+    if not real:
+        return single
+    # Written through the distances to ±1, which keep their accuracy for slow oscillations.
+    own, other = squared(1 + side * poles), squared(1 - side * poles)
+    own_mirror, other_mirror = squared(1 + side * mirrors), squared(1 - side * mirrors)
+    drive = jnp.sqrt((1 - m) / 2 * own_mirror)
+    paired = (
+        side * (own / 2 - 1),
+        -side * other / 2 * jnp.sqrt(own_mirror / other_mirror),
+        drive,
+        side * (m * own - own_mirror) / (2 * drive),
+        jnp.where(side > 0, m, 1),
+    )
+    return tuple(jnp.where(side == 0, a.real, b) for a, b in zip(single, paired, strict=True))
