@@ -1,7 +1,30 @@
 """Hankel structured low-rank approximation of time series, in JAX."""
 
 from jaxslra.core.weights import ar_weights, banded_covariance, banded_weights
+from jaxslra.fitting.api import fit, fit_multichannel
+from jaxslra.fitting.modes import Modes
+from jaxslra.fitting.result import Fit
+from jaxslra.fitting.status import Status
+from jaxslra.subspace.bases import basis, hankel, tangent_basis
+from jaxslra.subspace.parameterization import coordinates, parameterize
+from jaxslra.subspace.projection import project, vpgn_jacobian
 
 __version__ = "0.1.0"
 
-__all__ = ["ar_weights", "banded_covariance", "banded_weights"]
+__all__ = [
+    "Fit",
+    "Modes",
+    "Status",
+    "ar_weights",
+    "banded_covariance",
+    "banded_weights",
+    "basis",
+    "coordinates",
+    "fit",
+    "fit_multichannel",
+    "hankel",
+    "parameterize",
+    "project",
+    "tangent_basis",
+    "vpgn_jacobian",
+]

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.quick
 def test_metric_is_the_dense_marginal_matrix(kind):
     n = 17
     values = weight_values(kind, n)
-    weights = as_weights(BUILD[kind](values), np.zeros(n))
+    weights = as_weights(BUILD[kind](values), np.zeros(n), ())
 
     @jax.jit
     def matrices(observed):

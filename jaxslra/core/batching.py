@@ -66,15 +66,16 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def over_batch(
-    function: Callable[..., Any], batch: tuple[int, ...], *pairs: tuple[Any, int]
+    function: Callable[..., Any], batch: tuple[int, ...], *pairs: tuple[Any, Any]
 ) -> Any:
     """Apply `function` over the leading axes `batch`, in chunks of bounded size.
 
-    Each pair is an argument and the number of its trailing axes that `function` takes. The
-    axes before those broadcast to `batch`.
+    Each pair is an argument and the number of its trailing axes that `function` takes, as an
+    integer or a tree of them. The axes before those broadcast to `batch`.
     """
+    args, cores = zip(*pairs, strict=True)
     if not batch:
-        return function(*(arg for arg, _ in pairs))
+        return function(*args)
 
     def flatten(leaf: jax.Array, core: int) -> jax.Array:
         if leaf.ndim == core:
@@ -82,9 +83,9 @@ def over_batch(
         shape = leaf.shape[leaf.ndim - core :]
         return jnp.broadcast_to(leaf, batch + shape).reshape(math.prod(batch), *shape)
 
-    args = tuple(jax.tree.map(functools.partial(flatten, core=n), arg) for arg, n in pairs)
-    batched = tuple(jax.tree.map(lambda leaf, n=n: leaf.ndim > n, arg) for arg, n in pairs)
-    out = _map(function, function, args, batched, CHUNK_ENTRIES)
+    cores = jax.tree.broadcast(cores, args)
+    batched = jax.tree.map(lambda leaf, core: leaf.ndim > core, args, cores)
+    out = _map(function, function, jax.tree.map(flatten, args, cores), batched, CHUNK_ENTRIES)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), out)
 
 

@@ -66,3 +66,11 @@ def block_eigenvalues(matrix: jax.Array, labels: jax.Array) -> tuple[jax.Array, 
     """Eigenvalues of the diagonal blocks that runs of equal `labels` mark, and their labels."""
     values, vectors = jnp.linalg.eig(jnp.where(labels[:, None] == labels[None], matrix, 0))
     return values, labels[jnp.argmax(squared(vectors), axis=0)]
+
+
+def scattered(rows: int, columns: int) -> jax.Array:
+    """A fixed matrix in [-1/2, 1/2) with no structure, where a random one would serve."""
+    index = jnp.arange(1, rows * columns + 1, dtype=jnp.uint32).reshape(rows, columns)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        index = (index ^ (index >> 15)) * jnp.uint32(multiplier)
+    return index.astype(float) / 2.0**32 - 0.5

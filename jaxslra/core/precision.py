@@ -6,6 +6,8 @@ import jax
 
 EPS = 2.0**-52
 TINY = 1e-300
+# Stands for a pole at infinity, which is a spike at the last sample.
+FAR = 1e100
 
 
 def enable_float64() -> None:

@@ -27,6 +27,19 @@ class Weights:
         """How many trailing axes of `values` describe one matrix."""
         return 2 if self.kind in ("banded", "covariance") else 1
 
+    def with_channel_axis(self) -> "Weights":
+        """The same weights, with an axis of length one before those of the matrix."""
+        return Weights(self.values[(..., None) + (slice(None),) * self.core_axes], self.kind)
+
+    def known_observed(self, x: np.ndarray | None) -> np.ndarray:
+        """False where a sample is known, now, to be missing or to have weight zero."""
+        observed = np.True_ if x is None else ~np.isnan(x)
+        values = concrete(self.values) if self.kind == "diagonal" else None
+        return np.asarray(observed if values is None else observed & (values != 0))
+
+    def has_known_gaps(self, x: np.ndarray | None) -> bool:
+        return not self.known_observed(x).all()
+
     def metric(self, observed: jax.Array) -> tuple[Metric, jax.Array]:
         """The metric for one series with these observed samples, and whether W is valid.
 
@@ -121,7 +134,7 @@ def banded_covariance(bands: Any) -> Weights:
     return _from_bands(bands, "covariance")
 
 
-def as_weights(weights: Any, x: Any) -> Weights:
+def as_weights(weights: Any, x: Any, batch: tuple[int, ...]) -> Weights:
     """The `weights` argument of a public function, checked against the series `x`."""
     if weights is None:
         return Weights(None, "identity")
@@ -135,12 +148,12 @@ def as_weights(weights: Any, x: Any) -> Weights:
             f"`weights` has shape {shape}, but `x` has {n} samples. Give one weight for each "
             "sample, along the last axis."
         )
-    if weights.kind == "diagonal" and shape == (n, n) and x.ndim == 1:
+    if weights.kind == "diagonal" and shape == (n, n) and not batch:
         raise ValueError(
             f"`weights` has shape {shape}, but an array is the diagonal of W. For a matrix, pass "
             "its bands to jaxslra.banded_weights or jaxslra.banded_covariance."
         )
-    check_batch(shape[: -weights.core_axes], x.shape[:-1], "weights")
+    check_batch(shape[: -weights.core_axes], batch, "weights")
     if weights.kind == "diagonal":
         _check_diagonal(concrete(weights.values), concrete(x))
     return weights

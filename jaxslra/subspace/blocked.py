@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxslra.core.batching import varying_like
 from jaxslra.core.metric import Diagonal, Metric
 from jaxslra.core.precision import EPS, TINY
-from jaxslra.subspace.tables import Grid
+from jaxslra.subspace.tables import Grid, Tables
 
 
 class Tabulated(NamedTuple):
@@ -57,7 +57,7 @@ class WrittenOut(NamedTuple):
         return self.grid.cut(self.metric.apply(self.grid.join(blocks)))
 
     def rows(self, outer: jax.Array, inner: jax.Array) -> jax.Array:
-        return self.metric.whiten(self.grid.join(jnp.einsum("jcs,is->cji", outer, inner))).T
+        return self.metric.whiten(Tables(outer, inner[:, None]).series(self.grid)).T
 
 
 Channel = Tabulated | WrittenOut

@@ -11,6 +11,7 @@ from jaxslra.core.dense import adjoint, invert_triangle
 from jaxslra.subspace.blocked import Channel
 from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
 from jaxslra.subspace.local_model import (
+    Amplitudes,
     Expansion,
     LocalModel,
     Reduced,
@@ -28,13 +29,17 @@ class CascadePoint(NamedTuple):
 
     model: LocalModel
     chart: Chart
-    amplitudes: jax.Array  # q, of shape (channels, slots)
     channels: Reduced
+    amplitudes: Amplitudes
+    signal_tables: Tables
 
     @property
     def poles(self) -> Poles:
         chains = self.chart.chains
         return Poles(chains.outward(chains.poles), chains.role)
+
+    def signal(self, grid: Grid) -> jax.Array:
+        return self.signal_tables.series(grid)
 
     def moved(self, step: jax.Array) -> Poles:
         return self.chart.moved(step)
@@ -46,11 +51,12 @@ def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> Cascade
     chains = realise(poles, grid.n, real=not jnp.iscomplexobj(data.x))
     identity = jnp.eye(len(chains.drive), dtype=chains.drive.dtype)
     basis = tabulate(grid, chains.matrix, identity, chains.drive[None], chains.backward)
-    amplitudes, channels = over_channels(functools.partial(_reduce, chains, basis, grid), data)
+    channels, amplitudes = over_channels(functools.partial(_reduce, chains, basis, grid), data)
     chart = CircleChart.at(chains) if undamped else FreeChart(chains)
     curvature = chart.curvature(channels.descent.sum(0))
     model = combine(channels, chart.directions, chart.scale, curvature)
-    return CascadePoint(model, chart, amplitudes, channels)
+    signal_tables = Tables(jnp.einsum("ck,jks->jcs", amplitudes.values, basis.outer), basis.inner)
+    return CascadePoint(model, chart, channels, amplitudes, signal_tables)
 
 
 def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int) -> jax.Array:
@@ -60,14 +66,13 @@ def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int)
 
 def _reduce(
     chains: Realisation, basis: Tables, grid: Grid, channel: Channel
-) -> tuple[jax.Array, Reduced]:
+) -> tuple[Reduced, Amplitudes]:
     outer, inner = basis.outer, basis.inner[:, 0]
     whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.drive)))
     moments = jnp.einsum("jks,js->k", outer, channel.weigh(channel.x).conj() @ inner).conj()
     amplitudes = whitener @ (adjoint(whitener) @ moments)
     residual = channel.x - jnp.einsum("k,jks->js", amplitudes, outer) @ inner.T
-    reduced = eliminate(_expand(chains, amplitudes, residual, grid, channel))
-    return amplitudes + reduced.correction, reduced
+    return eliminate(_expand(chains, amplitudes, residual, grid, channel))
 
 
 def _expand(
@@ -90,6 +95,7 @@ def _expand(
     by_block = (weighted @ inner.reshape(len(inner), -1)).reshape(-1, *start.shape)
     sums = jnp.einsum("jks,jcs->kc", outer, by_block)
     return Expansion(
+        amplitudes=amplitudes,
         cost=jnp.sum(weighted * residual).real,
         factor=factorise(channel.rows(outer[:, :, : 2 * r], inner[:, 0, : 2 * r]), r),
         moments=sums[:, 0].conj(),

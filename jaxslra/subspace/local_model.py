@@ -1,8 +1,8 @@
 """The quadratic model of the cost that every engine hands to the one descent loop.
 
-An engine writes the signal as s = Z(δ)q, with δ a chart of the subspaces and q amplitudes.
-With F = ∂s/∂δ and ρ = W(x - s) it supplies an `Expansion` for each channel. `eliminate` removes
-q, which is variable projection, and `combine` adds up the channels in real coordinates.
+The signal is s = Z(δ)q, with δ a chart of the subspaces and q amplitudes; F = ∂s/∂δ and
+ρ = W(x - s). `eliminate` removes q from a channel's cost, which is variable projection, and
+`combine` adds up the channels in real coordinates.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ RIDGE = 64 * EPS
 class Expansion(NamedTuple):
     """One channel's cost to second order in (q, δ), at nearly the best q."""
 
+    amplitudes: jax.Array
     cost: jax.Array
     factor: jax.Array  # upper-triangular R, with RᴴR = [Z F]ᴴ W [Z F]
     moments: jax.Array  # [Z F]ᴴ ρ
@@ -33,11 +34,16 @@ class Reduced(NamedTuple):
     cost: jax.Array
     descent: jax.Array  # F⊥ᴴ ρ
     across: jax.Array  # a root of K = F⊥ᴴ W F⊥
-    within: jax.Array  # V = whitenerᵀ Yᵀ: the part of the Jacobian that lies inside Z
+    within: jax.Array  # V, a root of Y G⁻¹Yᴴ: the part of the Jacobian that lies inside Z
     curved: jax.Array  # C = U - Yc
+
+
+class Amplitudes(NamedTuple):
+    """One channel's best amplitudes, and how they depend on δ."""
+
+    values: jax.Array  # q
     overlap: jax.Array  # c = G⁻¹ ZᴴWF
     whitener: jax.Array  # whitener·whitenerᴴ = G⁻¹
-    correction: jax.Array  # G⁻¹ Zᴴρ: what q lacked
 
 
 class LocalModel(NamedTuple):
@@ -59,23 +65,21 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     return triangle(jnp.concatenate([rows, jnp.diag(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
 
 
-def eliminate(expansion: Expansion) -> Reduced:
+def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:
     """Minimise over the amplitudes."""
     r = len(expansion.mixed)
     factor, moments = expansion.factor, expansion.moments
     whitener = invert_triangle(factor[:r, :r])
     overlap = whitener @ factor[:r, r:]
     missed = adjoint(whitener) @ moments[:r]
-    return Reduced(
+    reduced = Reduced(
         cost=jnp.maximum(expansion.cost - squared(missed).sum(), 0),
         descent=moments[r:] - adjoint(overlap) @ moments[:r],
         across=factor[r:, r:],
         within=(expansion.mixed @ whitener).T,
         curved=expansion.curved - expansion.mixed @ overlap,
-        overlap=overlap,
-        whitener=whitener,
-        correction=whitener @ missed,
     )
+    return reduced, Amplitudes(expansion.amplitudes + whitener @ missed, overlap, whitener)
 
 
 def combine(

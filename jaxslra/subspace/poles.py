@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxslra.core.precision import FAR
+
 FREE, FIXED, UNUSED = 0, 1, 2
-# Stands for a pole at infinity, which is a spike at the last sample.
-FAR = 1e100
 
 
 class Poles(NamedTuple):

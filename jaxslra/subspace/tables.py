@@ -62,6 +62,10 @@ class Tables(NamedTuple):
     outer: jax.Array  # (blocks, rows of read, states)
     inner: jax.Array  # (width, columns of start, states)
 
+    def series(self, grid: Grid) -> jax.Array:
+        """The first column written out, with shape (rows of read, n)."""
+        return grid.join(jnp.einsum("jcs,is->cji", self.outer, self.inner[:, 0]))
+
 
 def tabulate(
     grid: Grid, matrix: jax.Array, read: jax.Array, start: jax.Array, backward: jax.Array
@@ -87,8 +91,7 @@ def synthesise(
     grid: Grid, matrix: jax.Array, read: jax.Array, start: jax.Array, backward: jax.Array
 ) -> jax.Array:
     """The series `read @ Mⁿ @ start`, of shape (rows of read, n), for a vector `start`."""
-    outer, inner = tabulate(grid, matrix, read, start[None], backward)
-    return grid.join(jnp.einsum("jcs,is->cji", outer, inner[:, 0]))
+    return tabulate(grid, matrix, read, start[None], backward).series(grid)
 
 
 def _digit_powers(matrix: jax.Array, radix: int) -> jax.Array:

@@ -1,0 +1,87 @@
+"""ESPRIT with window N/2, for the price of one FFT.
+
+In Fourier bases on both sides the N/2 × N/2 Hankel matrix of a series becomes a Loewner matrix,
+whose entries are divided differences of the even and the odd bins of its DFT. The energy lies
+in a few rows and columns, around the peaks of the spectrum, and only those are formed.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import varying_like
+from jaxslra.core.dense import adjoint, block_eigenvalues, scattered, squared
+from jaxslra.core.precision import EPS, TINY
+from jaxslra.subspace.poles import FREE, UNUSED, Poles
+
+# Products with the matrix in the subspace iteration; odd, so that the last gives the left side.
+SWEEPS = 5
+
+
+def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
+    """`order` poles, in `slots` slots, that the complete channels x (axis 0) have in common."""
+    plain, shifted = _loewner_pencil(x, slots)
+    width = min(slots, *plain.shape)
+
+    def sweep(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        matrix, _, newest, _ = carry
+        return adjoint(matrix), newest, *jnp.linalg.qr(matrix @ newest)
+
+    # Orthogonal iteration nests its subspaces, so every order is a leading block.
+    guess = scattered(len(plain), width).astype(x.dtype)
+    start = varying_like((plain, guess, guess, jnp.zeros((width, width), x.dtype)), x)
+    _, right, left, triangular = jax.lax.fori_loop(0, SWEEPS, sweep, start)
+    floor = EPS * jnp.abs(shifted).max() + TINY
+    weak = jnp.diag(jnp.abs(jnp.diag(triangular)) < floor)
+    transition = jax.lax.linalg.triangular_solve(
+        jnp.where(weak, floor, triangular), adjoint(left) @ shifted @ right, left_side=True
+    )
+    transition = jnp.pad(jnp.where(jnp.isfinite(transition), transition, 0), (0, slots - width))
+    role = jnp.where(jnp.arange(slots) < order, FREE, UNUSED)
+    return Poles.of(*block_eigenvalues(transition, role))
+
+
+def fast_length(n: int) -> int:
+    """The largest length up to n whose FFT is quick."""
+    if n <= 512:
+        return n
+    odd = [3**a * 5**b * 7**c for a in range(7) for b in range(7) for c in range(3)]
+    return max(m << ((n // m).bit_length() - 1) for m in odd if m <= n)
+
+
+def _loewner_pencil(x: jax.Array, slots: int) -> tuple[jax.Array, jax.Array]:
+    """The Hankel matrices of x[n] and of x[n + 1], on the strongest frequencies; square."""
+    real, half = not jnp.iscomplexobj(x), fast_length(x.shape[1] // 2)
+    spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(x[:, : 2 * half])
+    bins = _strongest_bins(spectrum, half, slots, real)
+    even, odd = bins, jnp.where(bins < spectrum.shape[1] - 1, bins + 1, bins - 1)
+    alpha = jnp.exp(-1j * jnp.pi / half * even)[None, :, None]
+    beta = jnp.exp(-1j * jnp.pi / half * odd)[None, None, :]
+    at_alpha, at_beta = spectrum[:, even, None], spectrum[:, None, odd]
+    if real:
+        beta, at_beta = (jnp.concatenate([v, v.conj()], axis=2) for v in (beta, at_beta))
+    gap = (alpha - beta).conj() / squared(alpha - beta)
+    pencil = jnp.stack([(alpha * at_alpha - beta * at_beta) * gap, (at_alpha - at_beta) * gap])
+    if real:
+        # Cosines and sines in place of exponentials keep the pencil real.
+        plus, minus = jnp.split(pencil, 2, axis=3)
+        pencil = jnp.concatenate([plus + minus, 1j * (minus - plus)], axis=3)
+        pencil = jnp.concatenate([pencil.real, pencil.imag], axis=2)
+    if len(x) == 1:
+        return pencil[0, 0], pencil[1, 0]
+    # Channels stand side by side; their joint row space brings the pencil back to a square.
+    plain, shifted = jnp.concatenate(list(pencil.swapaxes(0, 1)), axis=2)
+    rows = jnp.linalg.qr(adjoint(plain))[0]
+    return plain @ rows, shifted @ rows
+
+
+def _strongest_bins(spectrum: jax.Array, half: int, slots: int, real: bool) -> jax.Array:
+    """The even bins to keep; each brings the odd one after it."""
+    available = half // 2 + 1 if real else half
+    count = min(max(half // 8, 2 * slots + 8), 8 * slots + 32) * (1 if real else 2)
+    if count >= available:
+        return 2 * jnp.arange(available)
+    # A Hann window, applied to the spectrum, keeps the skirts of a strong mode from taking all.
+    edged = jnp.pad(spectrum, ((0, 0), (1, 2)))
+    power = squared(2 * edged[:, 1:-1] - edged[:, :-2] - edged[:, 2:]).sum(0)
+    power = power[: 2 * available].reshape(-1, 2).sum(1)
+    return 2 * jax.lax.top_k(power.astype(jnp.float32), count)[1]

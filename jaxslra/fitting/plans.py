@@ -1,0 +1,60 @@
+"""The moves that each effort tries, in order. A move makes a new start from the best fit."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxslra.fitting.survey import CANDIDATES
+
+# ESPRIT starts afresh. The others bring in a peak of the residual, a real pole, or the twin of
+# a mode, and drop the modes that matter least.
+ESPRIT, PEAK, REAL, TWIN = range(4)
+# The slots beyond the rank that the wide search may fill for a while.
+SPARE = 4
+
+
+class Move(NamedTuple):
+    """One move, or with arrays for fields a list of them."""
+
+    kind: int
+    pick: int = 0  # which candidate, or which mode to twin
+    victim: int = 0  # the mode to drop first, counted from the weakest
+    surplus: int = 0  # descend with this many extra poles, then drop the weakest
+    taper: float = 0.0  # ESPRIT sees the series times exp(taper·n/N)
+
+
+class Plan(NamedTuple):
+    """`moves` are tried in turn, from the top after each success, for at most `rounds`."""
+
+    moves: Move
+    rounds: int
+    gated: bool  # stop as soon as the residual shows that no exchange could gain
+
+
+def _plan(moves: list[Move], rounds: int, gated: bool) -> Plan:
+    return Plan(Move(*map(np.array, zip(*moves, strict=True))), rounds, gated)  # type: ignore[arg-type]
+
+
+@functools.cache
+def normal_plan(rank: int) -> Plan:
+    """Exchanges of the weakest modes."""
+    moves = [Move(PEAK), Move(REAL), Move(ESPRIT), Move(PEAK, 1), Move(PEAK, 0, 1)]
+    moves += [Move(REAL, 0, 1), Move(PEAK, 2), Move(TWIN, 0, 1), Move(TWIN, 1), Move(PEAK, 0, 2)]
+    return _plan(moves, rounds=30 + 2 * rank, gated=True)
+
+
+@functools.cache
+def wide_plan(rank: int) -> Plan:
+    """Other windows, excursions to a higher rank, and exchanges of every mode."""
+    modes = range(min(rank, 12))
+    moves = [Move(PEAK, surplus=2), Move(REAL, surplus=1), Move(ESPRIT), Move(PEAK), Move(REAL)]
+    moves += [Move(PEAK, pick, surplus=2) for pick in range(1, CANDIDATES)]
+    moves += [Move(REAL, pick, surplus=1) for pick in range(1, CANDIDATES)]
+    moves += [Move(TWIN, pick, surplus=2) for pick in modes]
+    windows = itertools.product((0.0, -3.0, 3.0, -10.0, 10.0), (SPARE, 2, 0))
+    moves += [Move(ESPRIT, surplus=surplus, taper=taper) for taper, surplus in windows]
+    exchanges = itertools.product(range(3), modes, (PEAK, REAL))
+    moves += [Move(kind, pick, victim) for pick, victim, kind in exchanges]
+    return _plan(moves, rounds=8 * len(moves), gated=False)

@@ -1,0 +1,120 @@
+"""One series, made ready for the solver: scaled, with its metric, and checked."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import over_channels
+from jaxslra.core.inputs import widen
+from jaxslra.core.metric import Metric
+from jaxslra.core.weights import Weights
+from jaxslra.fitting.status import Status
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What shapes the compiled program."""
+
+    rank: int
+    method: str
+    effort: str
+    undamped: bool
+    multichannel: bool
+
+
+class Request(NamedTuple):
+    """The checked arguments of a fit. Without batch axes, `x` is (channels, n)."""
+
+    x: Any
+    weights: Weights
+    init_poles: Any
+    init_glrr: Any
+    fixed_poles: Any
+    max_iter: Any
+    tol: Any
+    options: Options
+    # Rank selection uses fewer than `options.rank` poles, so that every rank shares a program.
+    used_rank: Any
+
+
+class Problem(NamedTuple):
+    """What the signal depends on smoothly. `x` is at most 1 in size, and zero where missing."""
+
+    x: jax.Array
+    metric: Metric
+
+    def cost(self, signal: jax.Array) -> jax.Array:
+        """(x - s)ᴴW(x - s), over all channels."""
+        residual = self.x - signal
+        return jnp.sum(residual.conj() * self.weigh(residual)).real
+
+    def weigh(self, v: jax.Array) -> jax.Array:
+        return over_channels(lambda metric, v: metric.apply(v), self.metric, v)
+
+    def whiten(self, v: jax.Array) -> jax.Array:
+        return over_channels(lambda metric, v: metric.whiten(v), self.metric, v)
+
+
+def prepare(request: Request) -> tuple[Problem, jax.Array, jax.Array]:
+    """The problem, the factor that x was divided by, and the fault in the input, if any.
+
+    Faulty input is replaced by zeros, so that it takes no time and cannot spoil a gradient.
+    """
+    x, weights = widen(request.x), request.weights
+    metric, valid = over_channels(Weights.metric, weights, ~jnp.isnan(x))
+    counts = metric.observed.sum(axis=1)
+    fault = jnp.select(
+        [jnp.isinf(x).any(), ~valid.all(), ~enough_samples(counts, request.used_rank)]
+        + [~_valid_start(request)],
+        [
+            Status.INFINITE_INPUT,
+            Status.INVALID_WEIGHTS,
+            Status.TOO_FEW_SAMPLES,
+            Status.INVALID_START,
+        ],
+    ).astype(jnp.int32)
+    x = jnp.where(metric.observed & (fault == 0), x, 0)
+    # A power of two scales without rounding.
+    exponent = jnp.frexp(jax.lax.stop_gradient(jnp.abs(x).max()))[1]
+    scale = jnp.ldexp(1.0, jnp.clip(exponent, -1020, 1020))
+    return Problem(x * (1 / scale), metric), scale, fault
+
+
+def enough_samples(counts: Any, rank: Any) -> Any:
+    """Whether channels (last axis) with these counts of samples determine amplitudes and poles."""
+    return (counts >= rank).all(axis=-1) & ((counts - rank).sum(axis=-1) > rank)
+
+
+def valid_poles(poles: Any, real: bool) -> Any:
+    """Whether poles (last axis) have no NaN and, for real data, come in conjugate pairs."""
+    xp = poles.__array_namespace__()
+    valid = ~xp.isnan(poles).any(axis=-1)
+    if not real:
+        return valid
+    poles = snap_to_axis(xp.where(xp.isfinite(poles), poles, 0))
+    first, second = poles[..., :, None], poles[..., None, :]
+    reach = 1e-6 * abs(first)
+    twins = (abs(first - second) <= reach).sum(axis=-1)
+    conjugates = (abs(first - second.conj()) <= reach).sum(axis=-1)
+    return valid & (twins == conjugates).all(axis=-1) & (xp.sign(poles.imag).sum(axis=-1) == 0)
+
+
+def snap_to_axis(poles: Any) -> Any:
+    """Make real the poles that are so up to rounding, such as exp(iπ)."""
+    return poles.__array_namespace__().where(
+        abs(poles.imag) <= 1e-14 * abs(poles), poles.real, poles
+    )
+
+
+def _valid_start(request: Request) -> jax.Array:
+    real = not jnp.iscomplexobj(request.x)
+    valid = jnp.array(True)
+    for poles in (request.init_poles, request.fixed_poles):
+        if poles is not None:
+            valid &= valid_poles(poles, real)
+    if request.init_glrr is not None:
+        valid &= jnp.isfinite(request.init_glrr).all() & (request.init_glrr != 0).any()
+    return valid

@@ -1,0 +1,221 @@
+"""The search for the best minimum: descend, change some modes, and descend again."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import blank_result, over_channels, select, varying_like
+from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
+from jaxslra.fitting.esprit import esprit
+from jaxslra.fitting.plans import ESPRIT, PEAK, REAL, Move, Plan
+from jaxslra.fitting.problem import Problem
+from jaxslra.fitting.selection import best_of, novelty, onto_circle
+from jaxslra.fitting.steps import TRUST_REGION
+from jaxslra.fitting.survey import Candidates, candidates
+from jaxslra.subspace import cascade
+from jaxslra.subspace.blocked import Channel, cut_channel
+from jaxslra.subspace.modal import removal_costs
+from jaxslra.subspace.poles import FIXED, FREE, Poles, slot_counts
+from jaxslra.subspace.tables import Grid
+
+# A lower cost counts as another minimum only beyond this share.
+DISTINCT = 1e-9
+# An exchange could gain if a candidate offers this share of what the weakest mode is worth.
+CLOSE_CALL = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    """The cost as a function of `slots` poles, of which `rank` are used and `fixed` are given."""
+
+    problem: Problem
+    stopping: Stopping
+    fixed: jax.Array
+    undamped: bool
+    slots: int
+    rank: jax.Array
+
+    @property
+    def real(self) -> bool:
+        return not jnp.iscomplexobj(self.problem.x)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.problem.x.shape[1])
+
+    def channels(self) -> Channel:
+        return over_channels(lambda x, metric: cut_channel(x, metric, self.slots), *self.problem)
+
+    def admit(
+        self, pool: Poles, priority: jax.Array, surplus: jax.Array | int, filler: jax.Array
+    ) -> Poles:
+        """A start made of the fixed poles and the best of a pool."""
+        count, slots = self.rank + surplus - len(self.fixed), self.slots - len(self.fixed)
+        free = best_of(pool, priority, count, slots, self.real, filler)
+        if self.undamped:
+            free = onto_circle(free, self.grid.n, self.real)
+        return free.join(Poles.of(self.fixed, FIXED))
+
+    def admit_whole(self, poles: Poles, surplus: jax.Array | int = 0) -> Poles:
+        """A start from poles that may include estimates of the fixed ones."""
+        return self.admit(poles, novelty(poles, self.fixed), surplus, jnp.full((), 0.5))
+
+    def descend(
+        self, channels: Channel, start: Poles, rival: jax.Array | float = jnp.inf
+    ) -> Descent:
+        def evaluate(poles: Poles) -> cascade.CascadePoint:
+            return cascade.evaluate(poles, channels, self.grid, self.undamped)
+
+        return descend(evaluate, start, TRUST_REGION, self.stopping, rival)
+
+
+class _Survey(NamedTuple):
+    """What the moves need to know about a fit."""
+
+    poles: Poles
+    worth: jax.Array  # the rise in cost without each pole
+    found: Candidates
+    promising: jax.Array
+
+
+class _State(NamedTuple):
+    best: Descent
+    survey: _Survey  # of the best fit
+    oversized: _Survey  # of a fit above the rank, if the last descent was one
+    surplus: jax.Array
+    move: jax.Array
+    round: jax.Array
+
+
+def first_start(land: Landscape) -> Poles:
+    """The start that every search begins with."""
+    return _restart(land, interpolate(land.problem), Move(ESPRIT))
+
+
+def search(land: Landscape, plan: Plan, hint: Poles | None = None) -> Descent:
+    """The best descent that `plan` finds. `hint` is one more start, tried last."""
+    channels, last = land.channels(), len(plan.moves.kind)  # type: ignore[arg-type]
+    filled = interpolate(land.problem)
+
+    def exhausted(state: _State) -> jax.Array:
+        futile = (state.move >= last) | ~state.survey.promising
+        return (state.round >= plan.rounds) | ((state.round > 0) & (state.surplus == 0) & futile)
+
+    def propose(state: _State) -> tuple[Poles, jax.Array]:
+        first, prune = state.round == 0, state.surplus > 0
+        move = jax.tree.map(lambda field: jnp.asarray(field)[state.move % last], plan.moves)
+        move = select(first, Move(ESPRIT), move)
+        surplus = jnp.where(prune, jnp.maximum(state.surplus - 2, 0), move.surplus)
+        move = move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
+
+        def restart() -> Poles:
+            guess = jnp.where(first, filled, state.best.point.signal(land.grid))
+            plausible = land.problem.metric.observed | ~(jnp.abs(guess) < 2)
+            return _restart(land, jnp.where(plausible, filled, guess), move)
+
+        def exchange() -> Poles:
+            return _exchange(land, select(prune, state.oversized, state.survey), move, prune)
+
+        start = jax.lax.cond((move.kind == ESPRIT) & ~prune, restart, exchange)
+        return start, jnp.asarray(move.surplus)
+
+    def attempt(state: _State) -> _State:
+        first, finale = state.round == 0, exhausted(state)
+        start, surplus = propose(state)
+        if hint is not None:
+            start, surplus = select(finale, (hint, 0 * surplus), (start, surplus))
+        cost = state.best.point.model.cost
+        result = land.descend(channels, start, jnp.where(first, jnp.inf, cost))
+        lower, settles = _compare(land.stopping, result, state.best)
+        lower, settles = first | (lower & (surplus == 0)), settles & (surplus == 0)
+        survey = jax.lax.cond(
+            (lower | (surplus > 0)) & ~finale,
+            lambda: varying_like(_survey(land, result.point, plan.gated, lower), channels),
+            lambda: state.survey,
+        )
+        following = _State(
+            best=select(lower | settles, result, state.best),
+            survey=select(lower, survey, state.survey),
+            oversized=survey,
+            surplus=surplus,
+            move=jnp.where(lower, 0, state.move + (surplus == 0)),
+            round=jnp.where(finale, -1, state.round + 1),
+        )
+        return varying_like(following, channels, land.stopping)
+
+    def unfinished(state: _State) -> jax.Array:
+        return ~exhausted(state) if hint is None else state.round >= 0
+
+    poles, zero = Poles.of(jnp.zeros(land.slots)), jnp.zeros((), int)
+    point = blank_result(lambda: cascade.evaluate(poles, channels, land.grid, land.undamped))
+    survey = _Survey(poles, jnp.zeros(land.slots), Candidates.none(), zero > 0)
+    state = _State(Descent(point, zero.astype(jnp.int32)), survey, survey, zero, zero, zero)
+    return jax.lax.while_loop(
+        unfinished, attempt, varying_like(state, channels, land.stopping)
+    ).best
+
+
+def interpolate(problem: Problem) -> jax.Array:
+    """The channels with their gaps bridged by straight lines."""
+    x, observed = problem.x, problem.metric.observed
+
+    def bridged() -> jax.Array:
+        n, index = x.shape[1], jnp.arange(x.shape[1], dtype=jnp.int32)[None]
+        before = jax.lax.cummax(jnp.where(observed, index, -1), axis=1)
+        after = jax.lax.cummin(jnp.where(observed, index, n), axis=1, reverse=True)
+        before, after = jnp.where(before < 0, after, before), jnp.where(after == n, before, after)
+        left, right = (jnp.take_along_axis(x, i, axis=1, mode="clip") for i in (before, after))
+        return left + (right - left) * ((index - before) / jnp.maximum(after - before, 1))
+
+    return jax.lax.cond(observed.all(), lambda: x, bridged)
+
+
+def _compare(stopping: Stopping, new: Descent, old: Descent) -> tuple[jax.Array, jax.Array]:
+    """Whether `new` is a lower minimum, and whether it at least finishes an unfinished one."""
+    model, rival = new.point.model, old.point.model
+    margin = DISTINCT * rival.cost + stopping.cost_noise(rival.cost)
+    lower = (model.cost < rival.cost - margin) | jnp.isnan(rival.tangent)
+    flat, was_flat = (stopping.stationarity(m) <= GOOD_ENOUGH for m in (model, rival))
+    return lower & jnp.isfinite(model.tangent), (model.cost <= rival.cost) & flat & ~was_flat
+
+
+def _survey(land: Landscape, point: cascade.CascadePoint, gated: bool, scan: jax.Array) -> _Survey:
+    poles, cost = point.poles, point.model.cost
+    worth = removal_costs(point.chart.chains, point.amplitudes)
+    weakest = jnp.min(jnp.where(poles.role == FREE, worth, jnp.inf))
+    # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
+    tapered = scan & ~(gated & (weakest > cost))
+    found = candidates(land.problem, point.signal(land.grid), land.undamped, tapered)
+    channels, samples = len(land.problem.x), land.problem.metric.observed.sum()
+    noise_peak = cost / samples * (2 * jnp.log(land.grid.n) + 10 + 3 * channels)
+    could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
+    unsettled = ~(land.stopping.stationarity(point.model) <= GOOD_ENOUGH)
+    exact = cost <= land.stopping.rounding**2
+    return _Survey(poles, worth, found, ~exact & (could_gain | unsettled | (not gated)))
+
+
+def _restart(land: Landscape, series: jax.Array, move: Move) -> Poles:
+    rate = move.taper / land.grid.n
+    taper = jnp.exp(rate * jnp.arange(land.grid.n) - jnp.maximum(move.taper, 0))
+    poles = esprit(series * taper[None], land.slots, land.rank + move.surplus)
+    return land.admit_whole(poles._replace(values=poles.values * jnp.exp(-rate)), move.surplus)
+
+
+def _exchange(land: Landscape, survey: _Survey, move: Move, prune: jax.Array) -> Poles:
+    """Add the move's pole, unless only pruning, and drop its victim and the weakest modes."""
+    poles, found, worth = survey.poles, survey.found, survey.worth
+    modes = (poles.role == FREE) & (slot_counts(poles.values, land.real) > 0)
+    weaker = jnp.sum(modes[None] & (worth[None] < worth[:, None]), axis=1)
+    count = jnp.maximum(modes.sum(), 1)
+    twin = poles.values[jnp.argmax(modes & (weaker == move.pick % count))]
+    twin *= jnp.exp(-1 / land.grid.n)
+    pick = move.pick % len(found.peaks)
+    new = jnp.select(
+        [move.kind == PEAK, move.kind == REAL], [found.peaks[pick], found.reals[pick]], twin
+    )
+    doomed = ~prune & (weaker == move.victim % count)
+    priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, count))
+    filler = found.reals[jnp.where(move.kind == REAL, (pick + 1) % len(found.reals), 0)]
+    return land.admit(poles.join(Poles.of(new[None])), 1.0 * priority, move.surplus, filler)

@@ -1,0 +1,155 @@
+"""Find the minimum for one series. Nothing here is differentiated or vectorised on a CPU."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import blank_result, select, varying_like
+from jaxslra.core.glrr import normalise, roots
+from jaxslra.core.inputs import widen
+from jaxslra.core.precision import EPS, FAR
+from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
+from jaxslra.fitting.implicit import Minimum
+from jaxslra.fitting.plans import SPARE, normal_plan, wide_plan
+from jaxslra.fitting.problem import Problem, Request, snap_to_axis
+from jaxslra.fitting.search import DISTINCT, Landscape, first_start, search
+from jaxslra.fitting.status import Status
+from jaxslra.fitting.steps import GAUSS_NEWTON_BACKTRACKING, NEWTON_BACKTRACKING
+from jaxslra.subspace import cascade, vpgn
+from jaxslra.subspace.modal import polynomial
+from jaxslra.subspace.poles import Poles
+from jaxslra.subspace.realisation import realise
+
+
+class Solution(NamedTuple):
+    """A minimum, and how the descent to it ended."""
+
+    minimum: Minimum
+    status: jax.Array
+    iterations: jax.Array
+    stationarity: jax.Array
+
+
+def solve(problem: Problem, request: Request) -> Solution:
+    """Descend from the given start, or search. `request.x` and its weights are not used."""
+    options, n = request.options, problem.x.shape[1]
+    # Rounding a pole moves its n-th power by about n·ε.
+    rounding = 4 * (n + 8) * EPS * jnp.sqrt(problem.cost(jnp.zeros_like(problem.x)))
+    stopping = varying_like(Stopping(request.max_iter, request.tol, rounding), problem, request)
+    fixed = _as_poles(jnp.zeros(0) if request.fixed_poles is None else request.fixed_poles, problem)
+    land = Landscape(problem, stopping, fixed, options.undamped, options.rank, request.used_rank)
+
+    if options.method == "cascade":
+        point, iterations = _cascade(land, request)
+        signal, model = point.signal(land.grid), point.model
+    else:
+        # The default engine gives the derivative, and checks the answer independently.
+        found, iterations = _by_coefficients(land, request)
+        point = cascade.evaluate(Poles.of(roots(found.glrr)), land.channels(), land.grid, False)
+        signal = found.signal
+        mismatch = jnp.linalg.norm(problem.whiten(signal - point.signal(land.grid)))
+        tangent = jnp.hypot(point.model.tangent, mismatch)
+        model = point.model._replace(
+            tangent=jnp.where(found.model.cost < jnp.inf, tangent, jnp.nan)
+        )
+
+    stationarity = stopping.stationarity(model)
+    broken = ~(jnp.isfinite(stationarity) & jnp.isfinite(signal).all())
+    ran_out = iterations >= request.max_iter
+    bar = jnp.where(ran_out, request.tol, jnp.maximum(request.tol, GOOD_ENOUGH))
+    status = jnp.select(
+        [broken, stationarity <= bar, ran_out],
+        [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
+        Status.STALLED,
+    )
+    minimum = Minimum.at(point, signal, ~broken)
+    return Solution(
+        minimum, status.astype(jnp.int32), iterations, jnp.where(broken, 1, stationarity)
+    )
+
+
+def _cascade(land: Landscape, request: Request) -> Descent:
+    if len(land.fixed) == land.slots:
+        given: Poles | None = Poles.of(jnp.zeros(1))
+    else:
+        given = _given_poles(land, request)
+    if given is None:
+        return _search(land, request.options.effort)
+    if len(given.values) == land.slots:
+        start = land.admit_whole(given)
+    else:
+        start = land.admit(given, jnp.zeros(len(given.values)), 0, jnp.full((), 0.5))
+    return land.descend(land.channels(), start)
+
+
+def _search(land: Landscape, effort: str) -> Descent:
+    if effort == "quick":
+        return land.descend(land.channels(), first_start(land))
+    hint = None
+    if effort == "thorough":
+        # The wide search only adds a start to the normal one, so it cannot end higher.
+        wide = dataclasses.replace(land, slots=land.slots + SPARE)
+        poles = search(wide, wide_plan(land.slots)).point.poles
+        hint = land.admit(poles, jnp.zeros(wide.slots), 0, jnp.full((), 0.5))
+    return search(land, normal_plan(land.slots), hint)
+
+
+def _by_coefficients(land: Landscape, request: Request) -> Descent:
+    """Algorithm 7 from the given start; or from ESPRIT's, and from a lower minimum if any."""
+    method, effort = request.options.method, request.options.effort
+    rule = NEWTON_BACKTRACKING if method == "fft-vpgn" else GAUSS_NEWTON_BACKTRACKING
+
+    def evaluate(glrr: jax.Array) -> vpgn.GlrrPoint:
+        return vpgn.evaluate(glrr, *land.problem, method)
+
+    def run(start: jax.Array) -> Descent:
+        return descend(evaluate, start, rule, land.stopping)
+
+    def as_glrr(poles: Poles) -> jax.Array:
+        return polynomial(realise(poles, land.grid.n, real=True), jnp.zeros(land.slots))
+
+    if request.init_glrr is not None:
+        return run(normalise(_as_glrr(request.init_glrr)))
+    given = _given_poles(land, request)
+    start = as_glrr(first_start(land) if given is None else given)
+    if given is not None or effort == "quick":
+        return run(start)
+
+    best = _search(land, effort).point
+    starts = jnp.stack([start, as_glrr(best.poles)])
+
+    def unfinished(state: tuple[jax.Array, Descent]) -> jax.Array:
+        tried, kept = state
+        margin = DISTINCT * best.model.cost + land.stopping.cost_noise(best.model.cost)
+        return (tried == 0) | ((tried == 1) & ~(kept.point.model.cost <= best.model.cost + margin))
+
+    def attempt(state: tuple[jax.Array, Descent]) -> tuple[jax.Array, Descent]:
+        tried, kept = state
+        result = run(starts[tried])
+        cost = result.point.model.cost
+        worse = (tried > 0) & (jnp.isnan(cost) | (cost > kept.point.model.cost))
+        return tried + 1, select(worse, kept, result)
+
+    zero = jnp.zeros((), jnp.int32)
+    state = varying_like((zero, Descent(blank_result(evaluate, start), zero)), land.stopping)
+    return jax.lax.while_loop(unfinished, attempt, state)[1]
+
+
+def _given_poles(land: Landscape, request: Request) -> Poles | None:
+    if request.init_glrr is not None:
+        return Poles.of(roots(_as_glrr(request.init_glrr)))
+    if request.init_poles is not None:
+        return Poles.of(_as_poles(request.init_poles, land.problem))
+    return None
+
+
+def _as_poles(values: jax.Array, problem: Problem) -> jax.Array:
+    values = jnp.where(jnp.isinf(values), FAR, values.astype(complex))
+    values = jnp.where(jnp.isnan(values), 0, values)
+    return values if jnp.iscomplexobj(problem.x) else snap_to_axis(values)
+
+
+def _as_glrr(glrr: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(glrr).all() & (glrr != 0).any(), widen(glrr), 1)

@@ -1,0 +1,63 @@
+"""The engine of Algorithm 7: the local model of the cost in the coefficients of the GLRR."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import over_channels
+from jaxslra.core.glrr import choose_pivot, normalise
+from jaxslra.core.metric import Metric, Precision
+from jaxslra.subspace.local_model import LocalModel, Reduced, combine
+from jaxslra.subspace.projectors import JacobianParts, Projector, jacobian_parts, projector
+
+PROJECTION_OF = {"vpgn": "vp", "s-vpgn": "s-vp", "s-vpgn-h": "s-vp-h", "fft-vpgn": "s-vp-h"}
+
+
+class GlrrPoint(NamedTuple):
+    """The projection on Z(a), and the shape of the cost around it."""
+
+    model: LocalModel
+    glrr: jax.Array
+    signal: jax.Array
+
+    def moved(self, step: jax.Array) -> jax.Array:
+        return normalise(self.glrr + step)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def evaluate(glrr: jax.Array, x: jax.Array, metric: Metric, method: str) -> GlrrPoint:
+    """Steps 3 to 5 of Algorithm 7 for the channels (axis 0). A breakdown gives a NaN model."""
+    channels, signal = over_channels(functools.partial(_reduce, glrr, method), x, metric)
+    directions = jnp.diag(jnp.where(jnp.arange(len(glrr)) == choose_pivot(glrr), 0.0, 1.0))
+    return GlrrPoint(combine(channels, directions, jnp.ones_like(glrr)), glrr, signal)
+
+
+def _reduce(
+    glrr: jax.Array, method: str, x: jax.Array, metric: Metric
+) -> tuple[Reduced, jax.Array]:
+    basis = projector(glrr, metric, PROJECTION_OF[method])
+    signal = basis.project(x)
+
+    def parts(solver: Projector) -> tuple[JacobianParts, jax.Array]:
+        return jacobian_parts(solver, basis, x, signal, len(glrr) - 1), basis.sound & solver.sound
+
+    if method in ("vpgn", "fft-vpgn") or isinstance(metric, Precision):
+        jacobian, sound = parts(basis)
+    else:
+        # As printed, the S- methods still use Γ for the Jacobian. With a gap there is no Γ.
+        jacobian, sound = jax.lax.cond(
+            metric.observed.all(),
+            lambda: parts(projector(glrr, metric, "vp")),
+            lambda: parts(basis),
+        )
+    weighted = jnp.where(sound, metric.apply(x - signal), jnp.nan)
+    reduced = Reduced(
+        cost=weighted @ (x - signal),
+        descent=jacobian.across @ weighted,
+        across=metric.whiten(jacobian.across).T,
+        within=metric.whiten(jacobian.within).T,
+        curved=jacobian.forces @ jacobian.across.T,
+    )
+    return reduced, signal
