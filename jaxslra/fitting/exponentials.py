@@ -16,7 +16,7 @@ from jaxslra.subspace.charts import Chart
 from jaxslra.subspace.local_model import RIDGE
 from jaxslra.subspace.modal import partial_fractions, polynomial
 from jaxslra.subspace.poles import UNUSED, lay_out, reciprocal
-from jaxslra.subspace.tables import Grid, synthesise
+from jaxslra.subspace.tables import Grid, tabulate
 
 # Poles closer than this share of their line width cannot be told apart.
 RESOLUTION = 0.25
@@ -63,8 +63,8 @@ class ExponentialSum:
         ahead = jnp.linalg.matrix_power(jnp.where(backward, identity, matrix), self.n) @ turned
         step = jnp.where(backward, turned, matrix)
         grid, forward = Grid(max(steps, 2)), jnp.zeros_like(chains.backward)
-        future = synthesise(grid, step, amplitudes, ahead @ chains.drive, forward)
-        return self.scale * future[:, :steps]
+        future = tabulate(grid, step, amplitudes, (ahead @ chains.drive)[None], forward)
+        return self.scale * future.series(grid)[:, :steps]
 
     def modes(self) -> Modes:
         """The modes for a unit time step, with amplitudes and phases for each channel."""
@@ -145,7 +145,7 @@ class ExponentialSum:
         return ~crowded & (energy <= CANCELLATION**2 * whole)
 
     def _covariance_roots(self) -> tuple[tuple[jax.Array, ...], jax.Array]:
-        """(P, c, S), where θ = Pξ and q = Sη - cθ for unit noise ξ, η; and the degrees of freedom."""
+        """(P, c, S), with θ = Pξ and q = Sη - cθ for unit noise ξ, η; and the free samples."""
         theta, amplitudes = self.parameters
         size = amplitudes.shape[1]
 

@@ -36,6 +36,7 @@ class Minimum(NamedTuple):
     """A signal, the chart around it, and the Hessian in factors."""
 
     signal: jax.Array
+    cost: jax.Array
     chart: Chart
     amplitudes: Amplitudes
     within: jax.Array
@@ -43,13 +44,17 @@ class Minimum(NamedTuple):
     hessian_root: jax.Array  # times its transpose, the inverse Hessian in θ alone
 
     @classmethod
-    def at(cls, point: cascade.CascadePoint, signal: jax.Array, sound: jax.Array) -> "Minimum":
+    def at(
+        cls, point: cascade.CascadePoint, signal: jax.Array, cost: jax.Array, sound: jax.Array
+    ) -> "Minimum":
         """The minimum at `point`; a zero signal with a zero derivative unless it is `sound`."""
         whitener, curvature_root = inverse_hessian(point.model, jnp.zeros_like(point.model.scale))
-        parts = signal, point.amplitudes, point.channels.within, whitener @ curvature_root
-        signal, amplitudes, within, root = jax.tree.map(lambda v: jnp.where(sound, v, 0), parts)
+        parts = signal, cost, point.amplitudes, point.channels.within, whitener @ curvature_root
+        signal, cost, amplitudes, within, root = jax.tree.map(
+            lambda v: jnp.where(sound, v, 0), parts
+        )
         chart = jax.tree.map(lambda v: jnp.where(jnp.isnan(v), jnp.zeros_like(v), v), point.chart)
-        return cls(signal, chart, amplitudes, within, chart.directions, root)
+        return cls(signal, cost, chart, amplitudes, within, chart.directions, root)
 
     def solve(self, force: Parameters) -> Parameters:
         """H⁻¹·force, by eliminating the amplitudes."""
@@ -78,16 +83,16 @@ def from_real(values: jax.Array, real: bool) -> jax.Array:
 
 
 @jax.custom_jvp
-def follow(problem: Problem, minimum: Minimum) -> tuple[Parameters, jax.Array]:
-    """The parameters and signal of `minimum`, as differentiable functions of `problem`."""
+def follow(problem: Problem, minimum: Minimum) -> tuple[Parameters, jax.Array, jax.Array]:
+    """The parameters, signal and cost of `minimum`, as differentiable functions of `problem`."""
     theta = jnp.zeros_like(minimum.hessian_root[0])
-    return Parameters(theta, to_real(minimum.amplitudes.values)), minimum.signal
+    return Parameters(theta, to_real(minimum.amplitudes.values)), minimum.signal, minimum.cost
 
 
 @follow.defjvp
 def _follow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, minimum = primals
-    parameters, signal = follow(problem, minimum)
+    parameters, signal, cost = follow(problem, minimum)
 
     def model(parameters: Parameters) -> jax.Array:
         return parameters.signal(minimum.chart, signal.shape[1])
@@ -103,4 +108,6 @@ def _follow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     change = jax.lax.custom_linear_solve(
         hessian_times, force, lambda _, force: minimum.solve(force), symmetric=True
     )
-    return (parameters, signal), (change, push(change))
+    # The cost is stationary in the parameters, so it changes with the data alone.
+    _, dcost = jax.jvp(lambda p: p.cost(signal), (problem,), (tangents[0],))
+    return (parameters, signal, cost), (change, push(change), dcost)

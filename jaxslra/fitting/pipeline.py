@@ -9,7 +9,6 @@ from jaxslra.fitting.implicit import follow
 from jaxslra.fitting.problem import Request, prepare
 from jaxslra.fitting.result import Fit
 from jaxslra.fitting.solve import solve
-from jaxslra.fitting.status import Status
 
 
 @jax.jit
@@ -27,9 +26,8 @@ def fit_one(request: Request) -> Fit:
     problem, scale, fault = prepare(request._replace(weights=weights))
     settings = request._replace(x=None, weights=None)
     solution = in_turn(solve)(*jax.lax.stop_gradient((problem, settings)))
-    parameters, signal = follow(problem, solution.minimum)
+    parameters, signal, cost = follow(problem, solution.minimum)
     status = jnp.where(fault == 0, solution.status, fault)
-    cost = jnp.where(status < Status.BREAKDOWN, problem.cost(signal), 0)
     observed = problem.metric.observed
     return Fit(
         signal=(scale * (signal if request.options.multichannel else signal[0])).astype(dtype),

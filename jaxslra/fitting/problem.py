@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     def cost(self, signal: jax.Array) -> jax.Array:
         """(x - s)ᴴW(x - s), over all channels."""
         residual = self.x - signal
-        return jnp.sum(residual.conj() * self.weigh(residual)).real
+        return jnp.vdot(residual, self.weigh(residual)).real
 
     def weigh(self, v: jax.Array) -> jax.Array:
         return over_channels(lambda metric, v: metric.apply(v), self.metric, v)
@@ -65,10 +65,14 @@ def prepare(request: Request) -> tuple[Problem, jax.Array, jax.Array]:
     """
     x, weights = widen(request.x), request.weights
     metric, valid = over_channels(Weights.metric, weights, ~jnp.isnan(x))
-    counts = metric.observed.sum(axis=1)
+    counts = metric.observed.sum(axis=1, dtype=jnp.int32)
     fault = jnp.select(
-        [jnp.isinf(x).any(), ~valid.all(), ~enough_samples(counts, request.used_rank)]
-        + [~_valid_start(request)],
+        [
+            jnp.isinf(x).any(),
+            ~valid.all(),
+            ~enough_samples(counts, request.used_rank),
+            ~_valid_start(request),
+        ],
         [
             Status.INFINITE_INPUT,
             Status.INVALID_WEIGHTS,

@@ -15,7 +15,7 @@ from jaxslra.fitting.selection import best_of, novelty, onto_circle
 from jaxslra.fitting.steps import TRUST_REGION
 from jaxslra.fitting.survey import Candidates, candidates
 from jaxslra.subspace import cascade
-from jaxslra.subspace.blocked import Channel, cut_channel
+from jaxslra.subspace.blocked import Channel, as_channel
 from jaxslra.subspace.modal import removal_costs
 from jaxslra.subspace.poles import FIXED, FREE, Poles, slot_counts
 from jaxslra.subspace.tables import Grid
@@ -46,7 +46,7 @@ class Landscape:
         return Grid(self.problem.x.shape[1])
 
     def channels(self) -> Channel:
-        return over_channels(lambda x, metric: cut_channel(x, metric, self.slots), *self.problem)
+        return over_channels(lambda x, metric: as_channel(x, metric, self.slots), *self.problem)
 
     def admit(
         self, pool: Poles, priority: jax.Array, surplus: jax.Array | int, filler: jax.Array

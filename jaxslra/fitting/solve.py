@@ -51,9 +51,7 @@ def solve(problem: Problem, request: Request) -> Solution:
         signal = found.signal
         mismatch = jnp.linalg.norm(problem.whiten(signal - point.signal(land.grid)))
         tangent = jnp.hypot(point.model.tangent, mismatch)
-        model = point.model._replace(
-            tangent=jnp.where(found.model.cost < jnp.inf, tangent, jnp.nan)
-        )
+        model = point.model._replace(cost=found.model.cost, tangent=tangent)
 
     stationarity = stopping.stationarity(model)
     broken = ~(jnp.isfinite(stationarity) & jnp.isfinite(signal).all())
@@ -64,7 +62,7 @@ def solve(problem: Problem, request: Request) -> Solution:
         [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )
-    minimum = Minimum.at(point, signal, ~broken)
+    minimum = Minimum.at(point, signal, model.cost, ~broken)
     return Solution(
         minimum, status.astype(jnp.int32), iterations, jnp.where(broken, 1, stationarity)
     )

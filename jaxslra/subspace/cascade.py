@@ -21,7 +21,7 @@ from jaxslra.subspace.local_model import (
 )
 from jaxslra.subspace.poles import Poles
 from jaxslra.subspace.realisation import Realisation, realise
-from jaxslra.subspace.tables import Grid, Tables, synthesise, tabulate
+from jaxslra.subspace.tables import Grid, Tables, tabulate
 
 
 class CascadePoint(NamedTuple):
@@ -55,13 +55,14 @@ def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> Cascade
     chart = CircleChart.at(chains) if undamped else FreeChart(chains)
     curvature = chart.curvature(channels.descent.sum(0))
     model = combine(channels, chart.directions, chart.scale, curvature)
-    signal_tables = Tables(jnp.einsum("ck,jks->jcs", amplitudes.values, basis.outer), basis.inner)
+    signal_tables = Tables(jnp.tensordot(amplitudes.values, basis.outer, 1), basis.inner)
     return CascadePoint(model, chart, channels, amplitudes, signal_tables)
 
 
 def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int) -> jax.Array:
     """s[n] = qᵀ(A + bδᵀ)ⁿb for each row q of `amplitudes`; differentiable in δ and q."""
-    return synthesise(Grid(n), chains.shifted(delta), amplitudes, chains.drive, chains.backward)
+    grid, matrix = Grid(n), chains.shifted(delta)
+    return tabulate(grid, matrix, amplitudes, chains.drive[None], chains.backward).series(grid)
 
 
 def _reduce(
@@ -69,14 +70,14 @@ def _reduce(
 ) -> tuple[Reduced, Amplitudes]:
     outer, inner = basis.outer, basis.inner[:, 0]
     whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.drive)))
-    moments = jnp.einsum("jks,js->k", outer, channel.weigh(channel.x).conj() @ inner).conj()
+    moments = jnp.tensordot(outer, channel.correlate(inner, None)[1], 2).conj()
     amplitudes = whitener @ (adjoint(whitener) @ moments)
-    residual = channel.x - jnp.einsum("k,jks->js", amplitudes, outer) @ inner.T
-    return eliminate(_expand(chains, amplitudes, residual, grid, channel))
+    signal = Tables(jnp.tensordot(amplitudes[None], outer, 1), basis.inner)
+    return eliminate(_expand(chains, amplitudes, signal, grid, channel))
 
 
 def _expand(
-    chains: Realisation, amplitudes: jax.Array, residual: jax.Array, grid: Grid, channel: Channel
+    chains: Realisation, amplitudes: jax.Array, signal: Tables, grid: Grid, channel: Channel
 ) -> Expansion:
     """All derivatives of the signal are blocks of the powers of one block-triangular matrix.
 
@@ -91,12 +92,11 @@ def _expand(
     start = jnp.vstack([jnp.pad(b, (0, 2 * r)), identity[2 * r :]])
     outer, inner = tabulate(grid, matrix, identity[: 2 * r], start, jnp.tile(chains.backward, 3))
 
-    weighted = channel.weigh(residual).conj()
-    by_block = (weighted @ inner.reshape(len(inner), -1)).reshape(-1, *start.shape)
-    sums = jnp.einsum("jks,jcs->kc", outer, by_block)
+    cost, by_block = channel.correlate(inner.reshape(len(inner), -1), signal)
+    sums = jnp.einsum("kjs,jcs->kc", outer, by_block.reshape(-1, *start.shape))
     return Expansion(
         amplitudes=amplitudes,
-        cost=jnp.sum(weighted * residual).real,
+        cost=cost,
         factor=factorise(channel.rows(outer[:, :, : 2 * r], inner[:, 0, : 2 * r]), r),
         moments=sums[:, 0].conj(),
         mixed=sums[:r, 1:],

@@ -59,6 +59,7 @@ class LocalModel(NamedTuple):
 
 def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     """The triangular factor of rows [Z F], with a ridge that keeps it invertible."""
+    rows = triangle(rows)
     sizes = squared(rows).sum(0)
     in_basis = jnp.arange(len(sizes)) < basis_columns
     largest = jnp.where(in_basis, sizes[:basis_columns].max(), sizes.max())

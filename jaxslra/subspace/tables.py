@@ -1,70 +1,99 @@
 """All n powers of a small matrix, held in two tables of about √n entries.
 
 With n = jB + i, Mⁿ = M^(jB)·Mⁱ. A sum over n is then one matrix product with the series cut
-into blocks of B samples. The last block overlaps the one before it and ends at the last sample,
-so that states which run backward in time use the same blocks.
+into blocks of B samples. Blocks are grouped in chunks that fit in the cache. The last chunk
+overlaps the one before it and ends at the last sample, so nothing needs padding, and states that
+run backward in time use the same blocks.
 """
 
 import dataclasses
-import math
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import varying_like
+CHUNK_SAMPLES = 2**17
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """How n samples are cut into blocks."""
+    """How n samples are cut into chunks of `group` blocks of `width` samples."""
 
     n: int
 
     @property
-    def radix(self) -> int:
-        """Every power below n has four digits in this base."""
-        return math.isqrt(math.isqrt(self.n - 1)) + 1
-
-    @property
     def width(self) -> int:
-        return min(self.radix**2, self.n)
+        # A block costs more than a sample of the inner table, so long series get wider ones.
+        return 1 << ((self.n.bit_length() + (self.n > 2**12)) // 2)
 
     @property
-    def blocks(self) -> int:
-        return -(-self.n // self.width)
+    def chunks(self) -> int:
+        return max(-(-self.n // CHUNK_SAMPLES), 2 if self.n % self.width else 1)
+
+    @property
+    def group(self) -> int:
+        return -(-self.n // (self.chunks * self.width))
+
+    @property
+    def span(self) -> int:
+        """The samples in a chunk."""
+        return self.group * self.width
 
     @property
     def overlap(self) -> int:
-        return self.blocks * self.width - self.n
+        """The samples at the start of the last chunk that belong to the one before it."""
+        return self.chunks * self.span - self.n
 
     def cut(self, series: jax.Array) -> jax.Array:
-        """(..., n) to (..., blocks, width), with zeros where the last block overlaps."""
-        if self.overlap:
-            split = (self.blocks - 1) * self.width
-            zeros = jnp.zeros((*series.shape[:-1], self.overlap), series.dtype)
-            series = jnp.concatenate([series[..., :split], zeros, series[..., split:]], axis=-1)
-        return series.reshape(*series.shape[:-1], self.blocks, self.width)
+        """(n,) to (blocks, width), with zeros in the overlap."""
+        split = (self.chunks - 1) * self.span
+        zeros = jnp.zeros(self.overlap, series.dtype)
+        return jnp.concatenate([series[:split], zeros, series[split:]]).reshape(-1, self.width)
 
     def join(self, blocks: jax.Array) -> jax.Array:
-        """(..., blocks, width) to (..., n)."""
-        flat = blocks.reshape(*blocks.shape[:-2], -1)
+        """(rows, blocks, width) to (rows, n)."""
+        flat, split = blocks.reshape(len(blocks), -1), (self.chunks - 1) * self.span
         if not self.overlap:
             return flat
-        split = (self.blocks - 1) * self.width
-        return jnp.concatenate([flat[..., :split], flat[..., split + self.overlap :]], axis=-1)
+        return jnp.concatenate([flat[:, :split], flat[:, split + self.overlap :]], axis=1)
+
+    def stream(self, function: Callable[..., Any], series: Any, by_block: Any = None) -> Any:
+        """Stack `function(fresh, series, by_block)` over the chunks, with no copy of size n.
+
+        It gets each series as (group, width), the chunk's rows of `by_block`, and a mask that is
+        false in the overlap.
+        """
+
+        def chunk(index: jax.Array) -> Any:
+            start = jnp.minimum(index * self.span, self.n - self.span)
+            fresh = jnp.arange(self.span) >= index * self.span - start
+
+            def blocks(values: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_slice_in_dim(values, start, self.span).reshape(shape)
+
+            def rows(table: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_slice_in_dim(table, index * self.group, self.group)
+
+            shape = self.group, self.width
+            return function(
+                fresh.reshape(shape), jax.tree.map(blocks, series), jax.tree.map(rows, by_block)
+            )
+
+        return jax.lax.map(chunk, jnp.arange(self.chunks))
 
 
 class Tables(NamedTuple):
-    """`read @ Mⁿ @ start` is `outer[j] @ inner[i].T` at sample i of block j."""
+    """`read @ Mⁿ @ start.T` is `outer[:, j] @ inner[i].T` at sample i of block j."""
 
-    outer: jax.Array  # (blocks, rows of read, states)
-    inner: jax.Array  # (width, columns of start, states)
+    outer: jax.Array  # (rows of read, blocks, states)
+    inner: jax.Array  # (width, rows of start, states)
 
     def series(self, grid: Grid) -> jax.Array:
         """The first column written out, with shape (rows of read, n)."""
-        return grid.join(jnp.einsum("jcs,is->cji", self.outer, self.inner[:, 0]))
+        return grid.join(self.outer @ self.inner[:, 0].T)
 
 
 def tabulate(
@@ -74,37 +103,28 @@ def tabulate(
 
     `matrix` must not couple backward states with the others.
     """
-    ones, tens, hundreds, thousands = _digit_powers(matrix, grid.radix)
-    inner = _products(start, ones.mT, tens.mT)[: grid.width]
-    inner = jnp.where(backward[None, None], inner[::-1], inner)
-    outer = _products(read, hundreds, thousands)[: grid.blocks]
-    if not grid.overlap:
-        return Tables(jnp.where(backward[None, None], outer[::-1], outer), inner)
-    high, low = divmod(grid.width - grid.overlap, grid.radix)
-    late = outer[:-1] @ (tens[high] @ ones[low])
-    forward_order = jnp.concatenate([outer[:-1], late[-1:]])
-    backward_order = jnp.concatenate([late[::-1], outer[:1]])
-    return Tables(jnp.where(backward[None, None], backward_order, forward_order), inner)
+    squares = [matrix]
+    while 1 << len(squares) < grid.n:
+        squares.append(squares[-1] @ squares[-1])
+    backward, group = backward[None, None], grid.group
+
+    inner = _doubled(start, [square.T for square in squares], grid.width)
+    inner = jnp.where(backward, inner[::-1], inner)
+    whole = (grid.chunks - bool(grid.overlap)) * group
+    early = _doubled(read, squares[grid.width.bit_length() - 1 :], whole)
+    forward_order, backward_order = early, early[::-1]
+    if grid.overlap:
+        rest = grid.span - grid.overlap
+        bits = [square for k, square in enumerate(squares) if rest >> k & 1]
+        late = early @ functools.reduce(jnp.matmul, bits)
+        forward_order = jnp.concatenate([early, late[-group:]])
+        backward_order = jnp.concatenate([early[:group], late])[::-1]
+    return Tables(jnp.where(backward, backward_order, forward_order).swapaxes(0, 1), inner)
 
 
-def synthesise(
-    grid: Grid, matrix: jax.Array, read: jax.Array, start: jax.Array, backward: jax.Array
-) -> jax.Array:
-    """The series `read @ Mⁿ @ start`, of shape (rows of read, n), for a vector `start`."""
-    return tabulate(grid, matrix, read, start[None], backward).series(grid)
-
-
-def _digit_powers(matrix: jax.Array, radix: int) -> jax.Array:
-    """M^(d·radix^place) at [place, d]. Loops keep the compiled size independent of n."""
-    identity = varying_like(jnp.eye(len(matrix), dtype=matrix.dtype), matrix)
-
-    def place(base: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        return jax.lax.scan(lambda power, _: (power @ base, power), identity, length=radix)
-
-    return jax.lax.scan(place, matrix, length=4)[1]
-
-
-def _products(rows: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    """`rows @ high[a] @ low[b]` at [a·radix + b]."""
-    table = jnp.einsum("aos,bst->abot", jnp.einsum("or,ars->aos", rows, high), low)
-    return table.reshape(-1, *rows.shape)
+def _doubled(rows: jax.Array, squares: list[jax.Array], count: int) -> jax.Array:
+    """`rows @ P^k` for k below `count`, given P, P², P⁴ and so on."""
+    table, total = rows, count * len(rows)
+    for square in squares[: (count - 1).bit_length()]:
+        table = jnp.concatenate([table, table[: total - len(table)] @ square])
+    return table.reshape(count, *rows.shape)
