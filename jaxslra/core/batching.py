@@ -19,14 +19,17 @@ def varying_like(tree: Any, *inputs: Any) -> Any:
     Under `shard_map` a loop's carry, or a branch's result, cannot start as a constant and
     then come to depend on the data. The compiler removes the selection.
     """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
     flags = [jnp.ones_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(inputs)]
     flag = functools.reduce(jnp.logical_and, flags)
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
 def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over two pytrees of the same structure."""
-    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+    """One of two pytrees. A branch compiles no kernel, where `jnp.where` takes one a leaf."""
+    both = varying_like((if_true, if_false), condition, if_true, if_false)
+    return jax.lax.cond(condition, lambda: both[0], lambda: both[1])
 
 
 def over_channels(function: Callable[..., Any], *args: Any) -> Any:

@@ -15,16 +15,16 @@ from jaxslra.core.batching import varying_like
 
 
 class Diagonal(NamedTuple):
-    """W = diag(weights), with weight zero at missing samples."""
+    """W = diag(weights), with weight zero at missing samples. Plain weights are boolean."""
 
     weights: jax.Array
 
     @property
     def observed(self) -> jax.Array:
-        return self.weights > 0
+        return self.weights.astype(bool)
 
     def whiten(self, v: jax.Array) -> jax.Array:
-        root = jnp.sqrt(jnp.where(self.observed, self.weights, 1))
+        root = jnp.sqrt(jnp.where(self.observed, self.weights, 1).astype(float))
         return _mask(self.observed, jnp.broadcast_to(root, v.shape) * v)
 
     def apply(self, v: jax.Array) -> jax.Array:

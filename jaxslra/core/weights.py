@@ -46,7 +46,7 @@ class Weights:
         Invalid weights still give a finite metric, so that they cannot spoil a gradient.
         """
         if self.kind == "identity":
-            return Diagonal(observed.astype(float)), jnp.array(True)
+            return Diagonal(observed), jnp.array(True)
         values = widen(self.values)
         if self.kind == "diagonal":
             values = jnp.where(observed, values, 0)

@@ -74,7 +74,7 @@ def descend(
         idle = jnp.where(progress, 0, state.idle + 1)
         share = stopping.stationarity(model)
         patience = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, rule.patience))
-        target = stopping.tol * jnp.sqrt(model.cost) + stopping.rounding / 32
+        target = stopping.tol * jnp.sqrt(model.cost) + stopping.rounding / 8
         hopeless = (iterations > 2) & (model.cost - rival > HOPELESS * model.tangent**2)
         done = ~(model.tangent > target) | (idle >= patience) | hopeless
         done |= iterations >= stopping.max_iter

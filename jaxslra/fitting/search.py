@@ -31,6 +31,7 @@ class Landscape:
     """The cost as a function of `slots` poles, of which `rank` are used and `fixed` are given."""
 
     problem: Problem
+    energies: jax.Array  # the squared W-norm of each channel
     stopping: Stopping
     fixed: jax.Array
     undamped: bool
@@ -46,7 +47,9 @@ class Landscape:
         return Grid(self.problem.x.shape[1])
 
     def channels(self) -> Channel:
-        return over_channels(lambda x, metric: as_channel(x, metric, self.slots), *self.problem)
+        return over_channels(
+            lambda *channel: as_channel(*channel, self.slots), *self.problem, self.energies
+        )
 
     def admit(
         self, pool: Poles, priority: jax.Array, surplus: jax.Array | int, filler: jax.Array
@@ -106,7 +109,7 @@ def search(land: Landscape, plan: Plan, hint: Poles | None = None) -> Descent:
     def propose(state: _State) -> tuple[Poles, jax.Array]:
         first, prune = state.round == 0, state.surplus > 0
         move = jax.tree.map(lambda field: jnp.asarray(field)[state.move % last], plan.moves)
-        move = select(first, Move(ESPRIT), move)
+        move = move._replace(kind=jnp.where(first, ESPRIT, move.kind))
         surplus = jnp.where(prune, jnp.maximum(state.surplus - 2, 0), move.surplus)
         move = move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
 

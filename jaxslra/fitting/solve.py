@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import blank_result, select, varying_like
+from jaxslra.core.batching import blank_result, over_channels, select, varying_like
 from jaxslra.core.glrr import normalise, roots
 from jaxslra.core.inputs import widen
 from jaxslra.core.precision import EPS, FAR
@@ -35,11 +35,14 @@ class Solution(NamedTuple):
 def solve(problem: Problem, request: Request) -> Solution:
     """Descend from the given start, or search. `request.x` and its weights are not used."""
     options, n = request.options, problem.x.shape[1]
+    energies = over_channels(lambda x, metric: jnp.vdot(x, metric.apply(x)).real, *problem)
     # Rounding a pole moves its n-th power by about n·ε.
-    rounding = 4 * (n + 8) * EPS * jnp.sqrt(problem.cost(jnp.zeros_like(problem.x)))
+    rounding = 4 * (n + 8) * EPS * jnp.sqrt(energies.sum())
     stopping = varying_like(Stopping(request.max_iter, request.tol, rounding), problem, request)
     fixed = _as_poles(jnp.zeros(0) if request.fixed_poles is None else request.fixed_poles, problem)
-    land = Landscape(problem, stopping, fixed, options.undamped, options.rank, request.used_rank)
+    land = Landscape(
+        problem, energies, stopping, fixed, options.undamped, options.rank, request.used_rank
+    )
 
     if options.method == "cascade":
         point, iterations = _cascade(land, request)

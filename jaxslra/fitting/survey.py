@@ -38,7 +38,7 @@ def candidates(
     n, real = signal.shape[1], not jnp.iscomplexobj(signal)
     metric = problem.metric
     # Whitening by a banded W keeps an exponential's pole, so it needs no envelope.
-    envelope = metric.weights if isinstance(metric, Diagonal) else metric.observed * 1.0
+    envelope = (metric.weights if isinstance(metric, Diagonal) else metric.observed).astype(float)
     envelope = envelope / (envelope.max(axis=1, keepdims=True) + TINY)
     residual = problem.whiten(problem.x - signal) * jnp.sqrt(envelope)
     rates = jnp.asarray([0.0] if undamped else _rates(n))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxslra.core.batching import over_channels
 from jaxslra.core.dense import adjoint, invert_triangle
-from jaxslra.subspace.blocked import Channel
+from jaxslra.subspace.blocked import Channel, Compressed, WrittenOut
 from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
 from jaxslra.subspace.local_model import (
     Amplitudes,
@@ -51,7 +51,10 @@ def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> Cascade
     chains = realise(poles, grid.n, real=not jnp.iscomplexobj(data.x))
     identity = jnp.eye(len(chains.drive), dtype=chains.drive.dtype)
     basis = tabulate(grid, chains.matrix, identity, chains.drive[None], chains.backward)
-    channels, amplitudes = over_channels(functools.partial(_reduce, chains, basis, grid), data)
+    unit = _block_basis(chains, grid)
+    channels, amplitudes = over_channels(
+        lambda channel: _reduce(chains, basis, grid, channel.seen_through(unit)), data
+    )
     chart = CircleChart.at(chains) if undamped else FreeChart(chains)
     curvature = chart.curvature(channels.descent.sum(0))
     model = combine(channels, chart.directions, chart.scale, curvature)
@@ -65,8 +68,21 @@ def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int)
     return tabulate(grid, matrix, amplitudes, chains.drive[None], chains.backward).series(grid)
 
 
+def _block_basis(chains: Realisation, grid: Grid) -> jax.Array:
+    """Orthonormal columns whose first r, 2r and 3r span Z(a), Z(a²) and Z(a³) within a block.
+
+    These hold the signal and its first and second derivatives, whatever the amplitudes.
+    """
+    a, b = chains.matrix, chains.drive
+    link, zero = jnp.where(chains.same_chain, jnp.outer(b, chains.read), 0), jnp.zeros_like(a)
+    thrice = jnp.block([[a, zero, zero], [link, a, zero], [zero, link, a]])
+    start = jnp.pad(b, (0, 2 * len(b)))[None]
+    tables = tabulate(grid, thrice, start, start, jnp.tile(chains.backward, 3))
+    return jnp.linalg.qr(tables.inner[:, 0])[0]
+
+
 def _reduce(
-    chains: Realisation, basis: Tables, grid: Grid, channel: Channel
+    chains: Realisation, basis: Tables, grid: Grid, channel: Compressed | WrittenOut
 ) -> tuple[Reduced, Amplitudes]:
     outer, inner = basis.outer, basis.inner[:, 0]
     whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.drive)))
@@ -77,7 +93,11 @@ def _reduce(
 
 
 def _expand(
-    chains: Realisation, amplitudes: jax.Array, signal: Tables, grid: Grid, channel: Channel
+    chains: Realisation,
+    amplitudes: jax.Array,
+    signal: Tables,
+    grid: Grid,
+    channel: Compressed | WrittenOut,
 ) -> Expansion:
     """All derivatives of the signal are blocks of the powers of one block-triangular matrix.
 

@@ -73,7 +73,7 @@ def check_length(kind: str, n: int, method: str, scalable: str) -> None:
 def _covariance_root(metric: Diagonal | Covariance) -> jax.Array:
     if isinstance(metric, Covariance):
         return metric.root
-    return jax.lax.rsqrt(jnp.where(metric.observed, metric.weights, 1))[None]
+    return jax.lax.rsqrt(jnp.where(metric.observed, metric.weights, 1).astype(float))[None]
 
 
 def _bands(glrr: jax.Array, root: jax.Array) -> jax.Array:

@@ -15,6 +15,8 @@ from jaxslra.core.precision import EPS, TINY
 
 # Directions weaker than this share of a column are rounding noise, and are held still.
 RIDGE = 64 * EPS
+# Matrices with this many entries try normal equations, up to this scaled condition number.
+TALL, MILD = 20_000, 300.0
 
 
 class Expansion(NamedTuple):
@@ -59,11 +61,20 @@ class LocalModel(NamedTuple):
 
 def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     """The triangular factor of rows [Z F], with a ridge that keeps it invertible."""
-    rows = triangle(rows)
-    sizes = squared(rows).sum(0)
-    in_basis = jnp.arange(len(sizes)) < basis_columns
-    largest = jnp.where(in_basis, sizes[:basis_columns].max(), sizes.max())
-    return triangle(jnp.concatenate([rows, jnp.diag(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
+
+    def by_reflections(rows: jax.Array) -> jax.Array:
+        sizes = squared(rows).sum(0)
+        in_basis = jnp.arange(len(sizes)) < basis_columns
+        largest = jnp.where(in_basis, sizes[:basis_columns].max(), sizes.max())
+        return triangle(jnp.concatenate([rows, jnp.diag(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
+
+    if rows.size < TALL:
+        return by_reflections(rows)
+    # Normal equations are several times faster, and are kept only where they lose little.
+    gram = adjoint(rows) @ rows
+    upper = adjoint(jnp.linalg.cholesky(gram, symmetrize_input=False))
+    condition = jnp.diag(gram).real @ squared(invert_triangle(upper)).sum(1)
+    return jax.lax.cond(condition < MILD**2, lambda: upper, lambda: by_reflections(rows))
 
 
 def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:

@@ -23,6 +23,7 @@ class Realisation(NamedTuple):
 
     matrix: jax.Array  # A, block lower triangular
     drive: jax.Array  # b
+    read: jax.Array  # c, such that a constant plus cᵀ(zI - A)⁻¹b is a whole chain's all-pass
     local_drive: jax.Array  # the b of each section alone
     poles: jax.Array  # the eigenvalues of A: inverted for backward states
     mirrors: jax.Array  # the all-pass of a state has its zero at 1/conj(mirror)
@@ -87,7 +88,11 @@ def realise(poles: Poles, n: int, real: bool) -> Realisation:
     matrix = jnp.where(index[None] == (index + side)[:, None], beside[:, None], matrix)
     matrix = jnp.where(index[None] == index[:, None], diagonal[:, None], matrix)
     entry = jnp.prod(jnp.where(earlier, gain[None], 1), axis=1)
-    return Realisation(matrix, entry * drive, drive, local, mirrors, index + side, backward, role)
+    used = role != UNUSED
+    leaving = jnp.prod(jnp.where(earlier.T & used[None], gain[None], 1), axis=1)
+    return Realisation(
+        matrix, entry * drive, leaving * read, drive, local, mirrors, index + side, backward, role
+    )
 
 
 def _runs_backward(poles: jax.Array, n: int) -> jax.Array:
