@@ -70,7 +70,8 @@ def cholesky(bands: jax.Array) -> tuple[jax.Array, jax.Array]:
         return taken, (factor, positive)
 
     start = varying_like(jnp.zeros((width, width)), bands)
-    _, (columns, positive) = jax.lax.scan(step, start, trim(bands).T)
+    steps: tuple[jax.Array, jax.Array] = jax.lax.scan(step, start, trim(bands).T)[1]
+    columns, positive = steps
     return columns.T, positive.all()
 
 

@@ -4,6 +4,8 @@ Code that a user's `vmap` can reach calls these in place of LAPACK's QR, LU and 
 solves, which can deadlock in batches (see `in_turn`). Each takes one matrix.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -27,7 +29,7 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 
 @inverse.defjvp
-def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     result = inverse(*primals)
     return result, -result @ tangents[0] @ result
 
@@ -39,9 +41,7 @@ def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @qr.defjvp
-def _qr_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[tuple[jax.Array, jax.Array], ...]:
+def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     q, r = qr(*primals)
     moved = tangents[0] @ inverse(r)
     inside = adjoint(q) @ moved

@@ -1,6 +1,7 @@
 """The largest problems accepted. Beyond them a call is refused before anything compiles."""
 
 MAX_RANK = 200
+MAX_AR_ORDER = 32
 MAX_SAMPLES = 10**8
 # Bounds n·rank where the basis is written out, and √n·rank² where it is tabulated.
 MAX_ENTRIES = 5 * 10**7

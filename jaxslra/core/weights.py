@@ -21,6 +21,8 @@ class Weights:
 
     values: Any
     kind: str = dataclasses.field(metadata={"static": True})
+    # For AR weights only: diagonal weights D that make them √D·W·√D.
+    modulation: Any = None
 
     @property
     def core_axes(self) -> int:
@@ -54,6 +56,11 @@ class Weights:
             return Diagonal(jnp.where(valid, values, 1)), valid
         if self.kind == "ar":
             root, valid = precision_root(values, len(observed))
+            if self.modulation is not None:
+                diagonal, positive = Weights(self.modulation, "diagonal").metric(observed)
+                observed, valid = diagonal.observed, valid & positive
+                gain = diagonal.whiten(jnp.ones(len(observed))) + ~observed
+                root *= jnp.stack([banded.shift(gain, k) for k in range(len(root))])
             return Precision.from_root(root, observed), valid
         if self.kind == "banded":
             root, valid = banded.cholesky(values)

@@ -46,7 +46,7 @@ def make_request(
     _check_rank(x.shape, rank, rank_name)
     spec = as_weights(weights, x, x.shape[:-1])
     if method != "cascade":
-        _check_paper_method(method, x, spec, constrained=undamped or fixed_poles is not None)
+        _check_paper_method(method, x, spec, constrained=bool(undamped) or fixed_poles is not None)
 
     if not multichannel:
         x = x[..., None, :]
@@ -77,6 +77,15 @@ def make_request(
         Options(rank, method, effort, bool(undamped), multichannel),
         np.int64(rank),
     )
+
+
+def require_cascade(request: Request, caller: str) -> None:
+    """Refuse the paper's methods where only the default engine can serve."""
+    if request.options.method != "cascade":
+        raise ValueError(
+            f"`{caller}` runs only with method='cascade'. To use {request.options.method!r}, "
+            "pass the result on to `fit`."
+        )
 
 
 def _check_rank(shape: tuple[int, ...], rank: int, name: str) -> None:

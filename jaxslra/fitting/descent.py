@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import blank_result, select, varying_like
-from jaxslra.core.precision import TINY
+from jaxslra.core.precision import EPS, TINY
 from jaxslra.fitting.steps import StepRule
 from jaxslra.subspace.local_model import LocalModel
 
@@ -24,6 +24,15 @@ class Stopping(NamedTuple):
     max_iter: jax.Array
     tol: jax.Array
     rounding: jax.Array  # the W-norm by which rounding the poles can move the signal
+
+    @classmethod
+    def for_data(cls, energies: jax.Array, n: int, max_iter: Any, tol: Any) -> "Stopping":
+        """For channels of n samples with these squared norms: a pole's n-th power errs by n·ε."""
+        rounding = 4 * (n + 8) * EPS * jnp.sqrt(energies.sum())
+        return varying_like(cls(max_iter, tol, rounding), energies, max_iter, tol)
+
+    def is_stationary(self, model: LocalModel) -> jax.Array:
+        return self.stationarity(model) <= jnp.maximum(self.tol, GOOD_ENOUGH)
 
     def stationarity(self, model: LocalModel) -> jax.Array:
         """The share of the residual in the tangent space, beyond what rounding explains."""

@@ -22,7 +22,7 @@ def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
     plain, shifted = _loewner_pencil(x, slots)
     width = min(slots, *plain.shape)
 
-    def sweep(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def sweep(count: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         matrix, _, newest, _ = carry
         return adjoint(matrix), newest, *jnp.linalg.qr(matrix @ newest)
 

@@ -40,6 +40,12 @@ class ExponentialSum:
     def n(self) -> int:
         return self.observed.shape[-1]
 
+    def counts(self) -> tuple[jax.Array, jax.Array]:
+        """How many real numbers were observed, and how many were fitted."""
+        parts = 1 if self.chart.chains.real else 2
+        amplitudes = parts * len(self.observed) * jnp.sum(self.chart.chains.role != UNUSED)
+        return parts * self.observed.sum(), amplitudes + self.chart.directions.any(axis=0).sum()
+
     def poles(self) -> jax.Array:
         """By frequency and then damping; for real data each pair together, upper pole first."""
         chains = self.chart.chains
@@ -72,7 +78,9 @@ class ExponentialSum:
 
     def mode_errors(self) -> Modes:
         """Standard errors of `modes`, from the Gauss-Newton covariance σ²(JᵀWJ)⁻¹."""
-        (poles_root, response, amplitude_root), freedom = self._covariance_roots()
+        poles_root, response, amplitude_root = self._covariance_roots()
+        samples, parameters = self.counts()
+        variance = self.cost / jnp.maximum(samples - parameters, 1)
         on_theta, on_amplitudes = self.parameters
 
         def errors(amplitudes: jax.Array, response: jax.Array, root: jax.Array) -> jax.Array:
@@ -81,7 +89,7 @@ class ExponentialSum:
 
             by_theta, by_amplitude = jax.jacfwd(quantities, (0, 1))(on_theta, amplitudes)
             spread = (by_theta - by_amplitude @ response) @ poles_root, by_amplitude @ root
-            return _root(self.cost / freedom * jnp.sum(jnp.concatenate(spread, -1) ** 2, axis=-1))
+            return _root(variance * jnp.sum(jnp.concatenate(spread, -1) ** 2, axis=-1))
 
         table = over_channels(errors, on_amplitudes, response, amplitude_root)
         return self._table(table[0, 0], table[0, 1], table[:, 2], table[:, 3])
@@ -144,8 +152,8 @@ class ExponentialSum:
         whole = squared(parameters.signal(self.chart, self.n)).sum()
         return ~crowded & (energy <= CANCELLATION**2 * whole)
 
-    def _covariance_roots(self) -> tuple[tuple[jax.Array, ...], jax.Array]:
-        """(P, c, S), with θ = Pξ and q = Sη - cθ for unit noise ξ, η; and the free samples."""
+    def _covariance_roots(self) -> tuple[jax.Array, ...]:
+        """(P, c, S), with θ = Pξ and q = Sη - cθ for unit noise ξ, η."""
         theta, amplitudes = self.parameters
         size = amplitudes.shape[1]
 
@@ -163,11 +171,7 @@ class ExponentialSum:
             return upper[size:, size:], root @ upper[:size, size:], root
 
         across, response, root = over_channels(factor, amplitudes, self.weights, self.observed)
-        parts = 1 if self.chart.chains.real else 2
-        fitted = parts * len(amplitudes) * jnp.sum(self.chart.chains.role != UNUSED)
-        fitted += jnp.any(self.chart.directions != 0, axis=0).sum()
-        freedom = jnp.maximum(parts * self.observed.sum() - fitted, 1)
-        return (inverse(qr(across.reshape(-1, len(theta)))[1]), response, root), freedom
+        return inverse(qr(across.reshape(-1, len(theta)))[1]), response, root
 
 
 def _root(values: jax.Array) -> jax.Array:

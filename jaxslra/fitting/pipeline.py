@@ -1,39 +1,50 @@
 """From a checked request to a `Fit`: prepare, solve, attach the derivative, and scale back."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import in_turn, over_batch
+from jaxslra.core.compilation import compiled
 from jaxslra.fitting.exponentials import ExponentialSum
 from jaxslra.fitting.implicit import follow
 from jaxslra.fitting.problem import Request, prepare
 from jaxslra.fitting.result import Fit
-from jaxslra.fitting.solve import solve
+from jaxslra.fitting.solve import Solution, solve
 
 
-@jax.jit
+@compiled()
 def fit_batch(request: Request) -> Fit:
-    """Fit each series of a request whose `x` is (..., channels, n)."""
+    """Fit each series of a request."""
+    return over_series(fit_one, request)
+
+
+def over_series(function: Callable[[Request], Any], request: Request) -> Any:
+    """Apply `function` to each series of a request whose `x` is (..., channels, n)."""
     weights = request.weights.core_axes + 1
-    axes = Request(2, weights, 1, 1, 1, 0, 0, request.options, 0)  # type: ignore[arg-type]
-    return over_batch(fit_one, request.x.shape[:-2], (request, axes))
+    axes: Any = (2, weights, 1, 1, 1, 0, 0, request.options, 0, 1)
+    return over_batch(function, request.x.shape[:-2], (request, Request(*axes)))
 
 
 def fit_one(request: Request) -> Fit:
     """Fit one series, whose `x` is (channels, n)."""
-    dtype, channels = request.x.dtype, len(request.x)
-    weights = jax.tree.map(lambda v: jnp.broadcast_to(v, (channels, *v.shape[1:])), request.weights)
-    problem, scale, fault = prepare(request._replace(weights=weights))
-    settings = request._replace(x=None, weights=None)
-    solution = in_turn(solve)(*jax.lax.stop_gradient((problem, settings)))
+    problem, settings = prepare(request)[0], request._replace(x=None, weights=None)  # type: ignore[arg-type]
+    return assemble(request, in_turn(solve)(*jax.lax.stop_gradient((problem, settings))))
+
+
+def assemble(request: Request, solution: Solution) -> Fit:
+    """The result for a solved request, differentiable in its data and weights."""
+    problem, scale, fault = prepare(request)
     parameters, signal, cost = follow(problem, solution.minimum)
-    status = jnp.where(fault == 0, solution.status, fault)
-    observed = problem.metric.observed
+    dtype, chart = request.x.dtype, solution.minimum.chart
+    weights, observed = request.channel_weights, problem.metric.observed
     return Fit(
         signal=(scale * (signal if request.options.multichannel else signal[0])).astype(dtype),
         cost=(cost * scale * scale).astype(jnp.finfo(dtype).dtype),
-        status=status,
+        status=jnp.where(fault == 0, solution.status, fault),
         iterations=solution.iterations,
         stationarity=jnp.where(fault == 0, solution.stationarity, 1),
-        _model=ExponentialSum(solution.minimum.chart, parameters, scale, cost, weights, observed),
+        _model=ExponentialSum(chart, parameters, scale, cost, weights, observed),
     )

@@ -11,6 +11,7 @@ from jaxslra.core.inputs import widen
 from jaxslra.core.metric import Metric
 from jaxslra.core.weights import Weights
 from jaxslra.fitting.status import Status
+from jaxslra.subspace.poles import Poles
 
 
 @jax.tree_util.register_static
@@ -38,6 +39,15 @@ class Request(NamedTuple):
     options: Options
     # Rank selection uses fewer than `options.rank` poles, so that every rank shares a program.
     used_rank: Any
+    # One more start for the search, from an earlier fit.
+    hint: Poles | None = None
+
+    @property
+    def channel_weights(self) -> Weights:
+        """The weights of one series, with an entry for each channel."""
+        return jax.tree.map(
+            lambda v: jnp.broadcast_to(v, (len(self.x), *v.shape[1:])), self.weights
+        )
 
 
 class Problem(NamedTuple):
@@ -51,6 +61,10 @@ class Problem(NamedTuple):
         residual = self.x - signal
         return jnp.vdot(residual, self.weigh(residual)).real
 
+    def energies(self) -> jax.Array:
+        """The squared W-norm of each channel."""
+        return over_channels(lambda x, metric: jnp.vdot(x, metric.apply(x)).real, *self)
+
     def weigh(self, v: jax.Array) -> jax.Array:
         return over_channels(lambda metric, v: metric.apply(v), self.metric, v)
 
@@ -63,7 +77,7 @@ def prepare(request: Request) -> tuple[Problem, jax.Array, jax.Array]:
 
     Faulty input is replaced by zeros, so that it takes no time and cannot spoil a gradient.
     """
-    x, weights = widen(request.x), request.weights
+    x, weights = widen(request.x), request.channel_weights
     metric, valid = over_channels(Weights.metric, weights, ~jnp.isnan(x))
     counts = metric.observed.sum(axis=1, dtype=jnp.int32)
     fault = jnp.select(

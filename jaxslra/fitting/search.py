@@ -1,13 +1,14 @@
 """The search for the best minimum: descend, change some modes, and descend again."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import blank_result, over_channels, select, varying_like
-from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
+from jaxslra.fitting.descent import Descent, Stopping, descend
 from jaxslra.fitting.esprit import esprit
 from jaxslra.fitting.plans import ESPRIT, PEAK, REAL, Move, Plan
 from jaxslra.fitting.problem import Problem
@@ -47,9 +48,8 @@ class Landscape:
         return Grid(self.problem.x.shape[1])
 
     def channels(self) -> Channel:
-        return over_channels(
-            lambda *channel: as_channel(*channel, self.slots), *self.problem, self.energies
-        )
+        prepare = functools.partial(as_channel, slots=self.slots)
+        return over_channels(prepare, *self.problem, self.energies)
 
     def admit(
         self, pool: Poles, priority: jax.Array, surplus: jax.Array | int, filler: jax.Array
@@ -60,6 +60,10 @@ class Landscape:
         if self.undamped:
             free = onto_circle(free, self.grid.n, self.real)
         return free.join(Poles.of(self.fixed, FIXED))
+
+    def admit_free(self, poles: Poles) -> Poles:
+        """A start from the free ones among these poles."""
+        return self.admit(poles, jnp.zeros(len(poles.values)), 0, jnp.full((), 0.5))
 
     def admit_whole(self, poles: Poles, surplus: jax.Array | int = 0) -> Poles:
         """A start from poles that may include estimates of the fixed ones."""
@@ -97,14 +101,16 @@ def first_start(land: Landscape) -> Poles:
     return _restart(land, interpolate(land.problem), Move(ESPRIT))
 
 
-def search(land: Landscape, plan: Plan, hint: Poles | None = None) -> Descent:
-    """The best descent that `plan` finds. `hint` is one more start, tried last."""
+def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array | bool) -> Descent:
+    """The best descent that `plan` finds. `hint` is a last start, or unless `explore` the only."""
     channels, last = land.channels(), len(plan.moves.kind)  # type: ignore[arg-type]
     filled = interpolate(land.problem)
 
     def exhausted(state: _State) -> jax.Array:
         futile = (state.move >= last) | ~state.survey.promising
-        return (state.round >= plan.rounds) | ((state.round > 0) & (state.surplus == 0) & futile)
+        return (state.round >= jnp.where(explore, plan.rounds, 0)) | (
+            (state.round > 0) & (state.surplus == 0) & futile
+        )
 
     def propose(state: _State) -> tuple[Poles, jax.Array]:
         first, prune = state.round == 0, state.surplus > 0
@@ -128,7 +134,7 @@ def search(land: Landscape, plan: Plan, hint: Poles | None = None) -> Descent:
         first, finale = state.round == 0, exhausted(state)
         start, surplus = propose(state)
         if hint is not None:
-            start, surplus = select(finale, (hint, 0 * surplus), (start, surplus))
+            start, surplus = select(finale, (land.admit_free(hint), 0 * surplus), (start, surplus))
         cost = state.best.point.model.cost
         result = land.descend(channels, start, jnp.where(first, jnp.inf, cost))
         lower, settles = _compare(land.stopping, result, state.best)
@@ -180,7 +186,7 @@ def _compare(stopping: Stopping, new: Descent, old: Descent) -> tuple[jax.Array,
     model, rival = new.point.model, old.point.model
     margin = DISTINCT * rival.cost + stopping.cost_noise(rival.cost)
     lower = (model.cost < rival.cost - margin) | jnp.isnan(rival.tangent)
-    flat, was_flat = (stopping.stationarity(m) <= GOOD_ENOUGH for m in (model, rival))
+    flat, was_flat = stopping.is_stationary(model), stopping.is_stationary(rival)
     return lower & jnp.isfinite(model.tangent), (model.cost <= rival.cost) & flat & ~was_flat
 
 
@@ -194,7 +200,7 @@ def _survey(land: Landscape, point: cascade.CascadePoint, gated: bool, scan: jax
     channels, samples = len(land.problem.x), land.problem.metric.observed.sum()
     noise_peak = cost / samples * (2 * jnp.log(land.grid.n) + 10 + 3 * channels)
     could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
-    unsettled = ~(land.stopping.stationarity(point.model) <= GOOD_ENOUGH)
+    unsettled = ~land.stopping.is_stationary(point.model)
     exact = cost <= land.stopping.rounding**2
     return _Survey(poles, worth, found, ~exact & (could_gain | unsettled | (not gated)))
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import blank_result, over_channels, select, varying_like
+from jaxslra.core.batching import blank_result, select, varying_like
 from jaxslra.core.glrr import normalise, roots
 from jaxslra.core.inputs import widen
-from jaxslra.core.precision import EPS, FAR
-from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
+from jaxslra.core.precision import FAR
+from jaxslra.fitting.descent import Descent, Stopping, descend
 from jaxslra.fitting.implicit import Minimum
 from jaxslra.fitting.plans import SPARE, normal_plan, wide_plan
 from jaxslra.fitting.problem import Problem, Request, snap_to_axis
@@ -32,20 +32,19 @@ class Solution(NamedTuple):
     stationarity: jax.Array
 
 
-def solve(problem: Problem, request: Request) -> Solution:
-    """Descend from the given start, or search. `request.x` and its weights are not used."""
+def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) -> Solution:
+    """Descend from the given start, or search; unless `explore`, only from the request's hint."""
     options, n = request.options, problem.x.shape[1]
-    energies = over_channels(lambda x, metric: jnp.vdot(x, metric.apply(x)).real, *problem)
-    # Rounding a pole moves its n-th power by about n·ε.
-    rounding = 4 * (n + 8) * EPS * jnp.sqrt(energies.sum())
-    stopping = varying_like(Stopping(request.max_iter, request.tol, rounding), problem, request)
+    problem, request = varying_like((problem, request), problem, request)
+    energies = problem.energies()
+    stopping = Stopping.for_data(energies, n, request.max_iter, request.tol)
     fixed = _as_poles(jnp.zeros(0) if request.fixed_poles is None else request.fixed_poles, problem)
     land = Landscape(
         problem, energies, stopping, fixed, options.undamped, options.rank, request.used_rank
     )
 
     if options.method == "cascade":
-        point, iterations = _cascade(land, request)
+        point, iterations = _cascade(land, request, explore)
         signal, model = point.signal(land.grid), point.model
     else:
         # The default engine gives the derivative, and checks the answer independently.
@@ -59,9 +58,9 @@ def solve(problem: Problem, request: Request) -> Solution:
     stationarity = stopping.stationarity(model)
     broken = ~(jnp.isfinite(stationarity) & jnp.isfinite(signal).all())
     ran_out = iterations >= request.max_iter
-    bar = jnp.where(ran_out, request.tol, jnp.maximum(request.tol, GOOD_ENOUGH))
+    reached = jnp.where(ran_out, stationarity <= request.tol, stopping.is_stationary(model))
     status = jnp.select(
-        [broken, stationarity <= bar, ran_out],
+        [broken, reached, ran_out],
         [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )
@@ -71,30 +70,26 @@ def solve(problem: Problem, request: Request) -> Solution:
     )
 
 
-def _cascade(land: Landscape, request: Request) -> Descent:
-    if len(land.fixed) == land.slots:
-        given: Poles | None = Poles.of(jnp.zeros(1))
-    else:
-        given = _given_poles(land, request)
+def _cascade(land: Landscape, request: Request, explore: jax.Array | bool) -> Descent:
+    all_fixed = len(land.fixed) == land.slots
+    given = Poles.of(land.fixed) if all_fixed else _given_poles(land, request)
     if given is None:
-        return _search(land, request.options.effort)
-    if len(given.values) == land.slots:
-        start = land.admit_whole(given)
-    else:
-        start = land.admit(given, jnp.zeros(len(given.values)), 0, jnp.full((), 0.5))
+        return _search(land, request.options.effort, request.hint, explore)
+    start = land.admit_whole(given) if len(given.values) == land.slots else land.admit_free(given)
     return land.descend(land.channels(), start)
 
 
-def _search(land: Landscape, effort: str) -> Descent:
-    if effort == "quick":
+def _search(
+    land: Landscape, effort: str, hint: Poles | None = None, explore: jax.Array | bool = True
+) -> Descent:
+    if effort == "quick" and hint is None:
         return land.descend(land.channels(), first_start(land))
-    hint = None
     if effort == "thorough":
         # The wide search only adds a start to the normal one, so it cannot end higher.
         wide = dataclasses.replace(land, slots=land.slots + SPARE)
-        poles = search(wide, wide_plan(land.slots)).point.poles
-        hint = land.admit(poles, jnp.zeros(wide.slots), 0, jnp.full((), 0.5))
-    return search(land, normal_plan(land.slots), hint)
+        hint = search(wide, wide_plan(land.slots), hint, explore).point.poles
+    plan = normal_plan(land.slots)
+    return search(land, plan._replace(rounds=1) if effort == "quick" else plan, hint, explore)
 
 
 def _by_coefficients(land: Landscape, request: Request) -> Descent:

@@ -80,4 +80,4 @@ def _rates(n: int) -> list[float]:
 def _largest(values: jax.Array) -> jax.Array:
     """The indices of the `CANDIDATES` largest values, repeated if there are fewer."""
     scaled = (values / (values.max() + TINY)).astype(jnp.float32)
-    return jnp.resize(jax.lax.top_k(scaled, min(CANDIDATES, len(values)))[1], CANDIDATES)
+    return jnp.resize(jax.lax.top_k(scaled, min(CANDIDATES, len(values)))[1], (CANDIDATES,))

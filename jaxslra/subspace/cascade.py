@@ -35,8 +35,7 @@ class CascadePoint(NamedTuple):
 
     @property
     def poles(self) -> Poles:
-        chains = self.chart.chains
-        return Poles(chains.outward(chains.poles), chains.role)
+        return self.chart.chains.outward_poles
 
     def signal(self, grid: Grid) -> jax.Array:
         return self.signal_tables.series(grid)

@@ -77,6 +77,14 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     return jax.lax.cond(condition < MILD**2, lambda: upper, lambda: by_reflections(rows))
 
 
+def least_squares_model(residual: jax.Array, jacobian: jax.Array) -> LocalModel:
+    """The Gauss-Newton model of |residual|², for real parameters whose natural size is one."""
+    root, descent = factorise(jacobian, jacobian.shape[1]), -residual @ jacobian
+    tangent = jnp.linalg.norm(descent @ invert_triangle(root))
+    excess, scale = jnp.zeros_like(root), jnp.ones_like(descent)
+    return LocalModel(residual @ residual, descent, root, excess, tangent, scale)
+
+
 def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:
     """Minimise over the amplitudes."""
     r = len(expansion.mixed)

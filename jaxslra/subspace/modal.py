@@ -68,7 +68,7 @@ def polynomial(chains: Realisation, delta: jax.Array) -> jax.Array:
     backward, used = chains.backward[:, None], (chains.role != UNUSED)[:, None]
     points = jnp.where(backward, unity.conj(), unity)
     factors, pushes = points - chains.poles[:, None], delta[:, None] * numerators(chains, points)
-    values = jnp.prod(jnp.where(backward, unity, 1), axis=0)
+    values = jnp.prod(jnp.where(backward | ~used, unity, 1), axis=0)
     for chain in (backward, used & ~backward):
         values *= jnp.where(chain, factors, 1).prod(0) - jnp.where(chain, pushes, 0).sum(0)
     glrr = jnp.fft.fft(values)

@@ -1,6 +1,5 @@
 """`project` and `vpgn_jacobian`: the weighted projection on Z(a) and its derivative."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import over_batch
+from jaxslra.core.compilation import compiled
 from jaxslra.core.glrr import apply_relation, spread_relation
 from jaxslra.core.inputs import as_choice, as_series, concrete, widen
 from jaxslra.core.metric import Metric
@@ -51,8 +51,8 @@ def project(
         numpy.linalg.LinAlgError: If the projection breaks down.
 
     Examples:
-        >>> jaxslra.project([0.0, 2.0, 1.0, 3.0], [1, -2, 1]).round(6).tolist()  # a line
-        [0.3, 1.1, 1.9, 2.7]
+        >>> print(jaxslra.project([0.0, 2.0, 1.0, 3.0], [1, -2, 1]))  # the nearest line
+        [0.3 1.1 1.9 2.7]
     """
     derivative = as_choice(derivative, "derivative", ("analytic", "autodiff"))
     x = as_series(x, real=True)
@@ -115,7 +115,7 @@ def _run(function: Operation, x: Any, glrr: Any, weights: Any, method: str) -> j
     return require_result(result, f"The projection broke down. {cause}")
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled(3, 4, 5)
 def _run_batch(
     x: jax.Array,
     glrr: jax.Array,

@@ -40,6 +40,11 @@ class Realisation(NamedTuple):
         used = self.role != UNUSED
         return (self.backward[:, None] == self.backward[None]) & used[:, None] & used[None]
 
+    @property
+    def outward_poles(self) -> Poles:
+        """The poles that these chains realise."""
+        return Poles(self.outward(self.poles), self.role)
+
     def shifted(self, delta: jax.Array) -> jax.Array:
         """A + bδᵀ within each chain: the chart. Its characteristic polynomial is affine in δ."""
         return self.matrix + jnp.where(self.same_chain, jnp.outer(self.drive, delta), 0)

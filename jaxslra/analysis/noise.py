@@ -1,0 +1,177 @@
+"""`fit_ar`: the signal and its autoregressive noise, by maximum likelihood."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.autoregression import from_partial
+from jaxslra.core.batching import blank_result, in_turn, varying_like
+from jaxslra.core.compilation import compiled
+from jaxslra.core.dense import inverse
+from jaxslra.core.inputs import as_integer, as_series
+from jaxslra.core.limits import MAX_AR_ORDER, check_size
+from jaxslra.core.precision import TINY
+from jaxslra.core.weights import Weights
+from jaxslra.fitting.checks import make_request, require_cascade
+from jaxslra.fitting.descent import Stopping, descend
+from jaxslra.fitting.implicit import follow, to_real
+from jaxslra.fitting.pipeline import assemble, over_series
+from jaxslra.fitting.problem import Problem, Request, prepare
+from jaxslra.fitting.result import Fit
+from jaxslra.fitting.solve import Solution, solve
+from jaxslra.fitting.status import Status
+from jaxslra.fitting.steps import TRUST_REGION
+from jaxslra.subspace.local_model import LocalModel, least_squares_model
+from jaxslra.subspace.poles import Poles
+
+# The first rounds search afresh, since a signal fitted under the wrong noise may be far off.
+SEARCHING_ROUNDS = 3
+MAX_ROUNDS = 100
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ARFit:
+    """What `fit_ar` returns. It is a pytree.
+
+    Attributes:
+        fit: The `Fit` under `ar_weights(ar_coefs)`. Its cost is the sum of squared innovations,
+            and it has converged only if the coefficients have too.
+        ar_coefs: Shape `(..., order)`, real and stationary, in the layout of `ar_weights`.
+    """
+
+    fit: Fit
+    ar_coefs: jax.Array
+
+
+def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
+    """Fit a signal and stationary autoregressive noise together.
+
+    Maximises the exact Gaussian likelihood: with m observed samples and `W = ar_weights(φ)`,
+    it minimises `m·log((x - s)ᴴW(x - s)) - log det W` over `s` and `φ`. Both results are
+    differentiable in `x` and `weights`.
+
+    Args:
+        x: Shape `(..., n)`. The real and imaginary parts of complex noise share one real model.
+        rank: The rank of the signal.
+        order: The order of the noise, from 1 to 32.
+        **options: Those of `fit`, with the default `method`. `weights` must be an array; the
+            noise is then the AR process divided by `√weights`.
+
+    Returns:
+        An `ARFit`.
+
+    Examples:
+        >>> noise = np.random.default_rng(0).standard_normal(2000)
+        >>> for i in range(1, 2000):
+        ...     noise[i] += 0.8 * noise[i - 1]
+        >>> result = jaxslra.fit_ar(np.cos(1.5 * np.arange(2000)) + noise, rank=2, order=1)
+        >>> print(f"{result.ar_coefs[0]:.1f}")
+        0.8
+    """
+    order = as_integer(order, "order", minimum=1)
+    request = make_request(as_series(x), rank, False, **options)
+    require_cascade(request, "fit_ar")
+    n, rank = request.x.shape[-1], request.options.rank
+    if order > min(MAX_AR_ORDER, n - 2 * rank - 1):
+        raise ValueError(
+            f"`order` must be at most {MAX_AR_ORDER}, and below the {n - 2 * rank} samples that "
+            f"rank {rank} leaves free, not {order}. Lower `order` or `rank`."
+        )
+    if request.weights.kind not in ("identity", "diagonal"):
+        raise ValueError("`fit_ar` estimates the correlations itself: `weights` must be an array.")
+    check_size(n, max(rank, order), written_out=True)
+    return _fit_ar_batch(request, order)
+
+
+@compiled(1)
+def _fit_ar_batch(request: Request, order: int) -> ARFit:
+    return over_series(functools.partial(_fit_ar_one, order), request)
+
+
+def _fit_ar_one(order: int, request: Request) -> ARFit:
+    alternate = in_turn(functools.partial(_alternate, order))
+    found, solution = alternate(jax.lax.stop_gradient(request))
+
+    def score(angles: jax.Array) -> jax.Array:
+        # The signal is optimal for its weights, so the likelihood's gradient ignores its change.
+        problem = prepare(_with_noise(request, angles))[0]
+        signal = follow(problem, solution.minimum)[1]
+        return jax.grad(lambda a: jnp.sum(_innovations(request, signal, a) ** 2))(angles)
+
+    def tangent_solve(linear: Any, vector: jax.Array) -> jax.Array:
+        hessian = jax.jacfwd(linear)(jnp.zeros_like(found))
+        return inverse(hessian + TINY**0.25 * jnp.eye(order)) @ vector
+
+    angles = jax.lax.custom_root(score, found, lambda _, start: start, tangent_solve)
+    return ARFit(assemble(_with_noise(request, angles), solution), _coefs(angles))
+
+
+class _Round(NamedTuple):
+    number: jax.Array
+    angles: jax.Array
+    following: jax.Array
+    solution: Solution
+    settled: jax.Array
+
+
+class _NoisePoint(NamedTuple):
+    model: LocalModel
+    angles: jax.Array
+
+    def moved(self, step: jax.Array) -> jax.Array:
+        return self.angles + step
+
+
+def _alternate(order: int, request: Request) -> tuple[jax.Array, Solution]:
+    """Fit the signal for the noise and the noise for the signal, until neither moves."""
+
+    def fit_signal(angles: jax.Array, hint: Poles, explore: jax.Array) -> tuple[Problem, Solution]:
+        problem = prepare(_with_noise(request, angles))[0]
+        return problem, solve(problem, request._replace(hint=hint), explore)
+
+    def advance(state: _Round) -> _Round:
+        hint, angles = state.solution.minimum.chart.chains.outward_poles, state.following
+        problem, solution = fit_signal(angles, hint, state.number < SEARCHING_ROUNDS)
+
+        def evaluate(angles: jax.Array) -> _NoisePoint:
+            residual = functools.partial(_innovations, request, solution.minimum.signal)
+            model = least_squares_model(residual(angles), jax.jacfwd(residual)(angles))
+            return _NoisePoint(model, angles)
+
+        stopping = Stopping.for_data(problem.energies(), problem.x.shape[1], 50, request.tol)
+        point, steps = descend(evaluate, angles, TRUST_REGION, stopping)
+        still = (steps == 0) | (jnp.abs(point.angles - angles).max() <= 10 * request.tol)
+        settled = still & (state.number + 1 >= SEARCHING_ROUNDS)
+        status = jnp.where(stopping.is_stationary(point.model), solution.status, Status.STALLED)
+        solution = solution._replace(status=jnp.maximum(status, solution.status))
+        return varying_like(
+            _Round(state.number + 1, angles, point.angles, solution, settled), request
+        )
+
+    zero, angles = jnp.zeros((), int), jnp.zeros(order)
+    blank = blank_result(fit_signal, angles, Poles.of(jnp.zeros(request.options.rank)), zero == 0)
+    start = varying_like(_Round(zero, angles, angles, blank[1], zero > 0), request)
+    last = jax.lax.while_loop(lambda s: ~s.settled & (s.number < MAX_ROUNDS), advance, start)
+    status = jnp.maximum(last.solution.status, jnp.where(last.settled, 0, Status.MAX_ITER))
+    return last.angles, last.solution._replace(status=status.astype(jnp.int32))
+
+
+def _coefs(angles: jax.Array) -> jax.Array:
+    """Stationary coefficients for any real parameters."""
+    return from_partial((1 - 1e-8) * jnp.tanh(angles))
+
+
+def _with_noise(request: Request, angles: jax.Array) -> Request:
+    return request._replace(weights=Weights(_coefs(angles)[None], "ar", request.weights.values))
+
+
+def _innovations(request: Request, signal: jax.Array, angles: jax.Array) -> jax.Array:
+    """The whitened residual, scaled so that its least squares is the greatest likelihood."""
+    problem = prepare(_with_noise(request, angles))[0]
+    metric = jax.tree.map(lambda leaf: leaf[0], problem.metric)
+    volume = metric.log_determinant() / jnp.maximum(metric.observed.sum(), 1)
+    return to_real(metric.whiten(problem.x[0] - signal[0])) * jnp.exp(-volume / 2)

@@ -1,0 +1,84 @@
+"""The tables and the cascade engine against dense formulas."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from series import noise, relative, with_conjugates
+
+from jaxslra.core.batching import over_channels
+from jaxslra.core.metric import Diagonal
+from jaxslra.subspace import cascade, tables
+from jaxslra.subspace.blocked import Tabulated, WrittenOut, as_channel
+from jaxslra.subspace.modal import removal_costs
+from jaxslra.subspace.poles import Poles
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("n", [2, 3, 16, 37, 2 * tables.CHUNK_SAMPLES + 12345])
+def test_tables_hold_every_power_forward_and_backward(n):
+    rates, grid = np.array([1 - 1 / n, 1 - 0.5 / n]), tables.Grid(n)
+    powers = jax.jit(
+        lambda m: tables.tabulate(grid, m, jnp.eye(2), jnp.ones((1, 2)), jnp.array([False, True]))
+    )(np.diag(rates))
+    t = np.arange(n)
+    np.testing.assert_allclose(
+        powers.series(grid), [rates[0] ** t, rates[1] ** t[::-1]], rtol=1e-10
+    )
+
+
+def dense_cost(chart, theta, x, w):
+    """Variable projection with the basis written out, one power at a time."""
+    chains = chart.chains
+    matrix = chains.shifted(chart.shift(theta))
+    rows = jax.lax.scan(lambda v, _: (matrix @ v, v), chains.drive, length=len(x))[1]
+    z = jnp.where(chains.backward[None], rows[::-1], rows)
+    weighted = z.conj().T * w[None]
+    residual = x - z @ jnp.linalg.solve(weighted @ z, weighted @ x)
+    return jnp.vdot(residual, w * residual).real / 2
+
+
+@pytest.mark.parametrize(
+    ("n", "kind", "complex_data"),
+    [(150, WrittenOut, False), (2311, Tabulated, False), (2311, Tabulated, True)],
+)
+def test_local_model_is_the_dense_gradient_and_hessian(n, kind, complex_data):
+    t, grid = np.arange(n), tables.Grid(n)
+    poles = with_conjugates(1, 1, np.exp(0.4j), np.exp(30 / n))
+    clean = 1 + t / n + np.sin(0.4 * t) + 3 * np.exp(30 * (t / n - 1))
+    uneven = (1 + noise(n, 1) ** 2) * (noise(n, 2) < 1) * ((t < n // 3) | (t > n // 2))
+    dense = jax.jit(
+        lambda *a: [
+            f(*a) for f in (dense_cost, jax.grad(dense_cost, 1), jax.hessian(dense_cost, 1))
+        ]
+    )
+    # Low noise takes the explicit residual, and high noise the subtraction.
+    for w, sd in [(uneven, 0.5), (np.full(n, 2.0), 0.5), (uneven, 0.01)]:
+        x = clean + sd * noise(n) + (1j * sd * noise(n, 3) if complex_data else 0)
+        energy = jnp.array([w @ abs(x) ** 2])
+        data = over_channels(
+            lambda *a: as_channel(*a, 5), jnp.array([x]), Diagonal(jnp.array([w])), energy
+        )
+        assert isinstance(data, kind)
+        point = cascade.evaluate(Poles.of(jnp.array(poles)), data, grid, False)
+        model = point.model
+        cost, gradient, hessian = dense(point.chart, jnp.zeros_like(model.descent), x, w)
+        assert relative(model.cost, 2 * cost) < 1e-10
+        assert relative(model.descent, -gradient) < 1e-7
+        assert relative(model.root.T @ model.root - model.excess, hessian) < 1e-8
+
+
+def test_removal_costs_are_the_costs_of_smaller_fits():
+    n, groups = 80, [(0.9,), (np.exp(0.3j), np.exp(-0.3j)), (1.3,)]
+    x, poles = noise(n), np.concatenate(groups).astype(complex)
+
+    def cost(poles):
+        columns = (poles ** np.arange(n)[:, None]) / np.maximum(abs(poles), 1) ** n
+        return np.linalg.lstsq(columns, x.astype(complex), rcond=None)[1][0]
+
+    data = WrittenOut(jnp.array([x]), Diagonal(jnp.ones((1, n))), tables.Grid(n))
+    point = cascade.evaluate(Poles.of(jnp.array(poles)), data, tables.Grid(n), False)
+    worth = jax.jit(removal_costs)(point.chart.chains, point.amplitudes)
+    for pole, value in zip(np.asarray(point.poles.values), worth, strict=True):
+        rest = poles[np.abs(poles.real - pole.real) > 1e-9]
+        assert value == pytest.approx(cost(rest) - cost(poles), rel=1e-8)
