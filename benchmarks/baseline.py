@@ -26,6 +26,12 @@ def warm_exponents(n: int, rank: int) -> np.ndarray:
     return -d / n + 2j * np.pi * (f + 0.1 / n)
 
 
+def warm_poles(n: int, rank: int) -> np.ndarray:
+    """The same start as poles."""
+    poles = np.exp(warm_exponents(n, rank))
+    return np.r_[poles, poles.conj()]
+
+
 def periodogram_exponents(x: np.ndarray, rank: int) -> np.ndarray:
     """The highest peaks of the periodogram, padded twice, each refined by a parabola."""
     size = scipy.fft.next_fast_len(2 * len(x), real=True)

@@ -40,7 +40,7 @@ def test_operators_equal_their_matrices():
 
 @pytest.mark.quick
 def test_compensated_horner_under_jit_matches_mpmath():
-    coefs = np.poly([1.0] * 5)[::-1] * (0.3 + 0.7j) * np.array([1, 1, 1, 1, 1, 1])
+    coefs = np.poly([1.0] * 5)[::-1] * (0.3 + 0.7j)
     z = np.exp(1j * np.linspace(2e-3, 4e-3, 40))
     with mpmath.workdps(60):
         exact = np.array(

@@ -79,7 +79,7 @@ REFUSED = [
     ({"x": FRAME}, ValueError, r"DataFrame.*x\.T"),
     ({"x": pd.DataFrame(FRAME.to_numpy(), DAYS[:N])}, ValueError, r"DataFrame.*x\.T"),
     ({"x": pd.Series(WHOLE, DAYS.delete(9))}, ValueError, "skips dates.*asfreq"),
-    ({"x": pd.Series(WHOLE, DAYS.delete(9).to_period())}, ValueError, "skips dates"),
+    ({"x": pd.Series(WHOLE, DAYS.delete(9).to_period("D"))}, ValueError, "skips dates"),
     ({"x": pd.Series(WHOLE, DAYS[:0:-1])}, ValueError, "out of order"),
     ({"x": pd.Series(GAPPED).dropna()}, ValueError, "skips"),
     ({"x": WHOLE.astype(str)}, TypeError, "`x` holds strings"),

@@ -30,7 +30,7 @@ def test_methods_agree_with_the_default(method, kind):
         default = jaxslra.fit(x, 4, weights=weights, init_glrr=START)
         assert fit.converged and fit.stationarity < 1e-9
         assert relative(fit.signal, default.signal) < 1e-8
-        assert fit.cost == pytest.approx(default.cost, rel=1e-11)
+        assert fit.cost == pytest.approx(float(default.cost), rel=1e-11)
 
 
 def test_one_iteration_is_the_printed_step():

@@ -98,7 +98,7 @@ def _fit_ar_one(order: int, request: Request) -> ARFit:
 
     def score(angles: jax.Array) -> jax.Array:
         # The signal is optimal for its weights, so the likelihood's gradient ignores its change.
-        problem = prepare(_with_noise(request, angles))[0]
+        problem = prepare(_with_noise(request, angles)).problem
         signal = follow(problem, solution.minimum)[1]
         return jax.grad(lambda a: jnp.sum(_innovations(request, signal, a) ** 2))(angles)
 
@@ -130,7 +130,7 @@ def _alternate(order: int, request: Request) -> tuple[jax.Array, Solution]:
     """Fit the signal for the noise and the noise for the signal, until neither moves."""
 
     def fit_signal(angles: jax.Array, hint: Poles, explore: jax.Array) -> tuple[Problem, Solution]:
-        problem = prepare(_with_noise(request, angles))[0]
+        problem = prepare(_with_noise(request, angles)).problem
         return problem, solve(problem, request._replace(hint=hint), explore)
 
     def advance(state: _Round) -> _Round:
@@ -171,7 +171,7 @@ def _with_noise(request: Request, angles: jax.Array) -> Request:
 
 def _innovations(request: Request, signal: jax.Array, angles: jax.Array) -> jax.Array:
     """The whitened residual, scaled so that its least squares is the greatest likelihood."""
-    problem = prepare(_with_noise(request, angles))[0]
+    problem = prepare(_with_noise(request, angles)).problem
     metric = jax.tree.map(lambda leaf: leaf[0], problem.metric)
     volume = metric.log_determinant() / jnp.maximum(metric.observed.sum(), 1)
     return to_real(metric.whiten(problem.x[0] - signal[0])) * jnp.exp(-volume / 2)

@@ -121,14 +121,14 @@ def _try_rank(request: Request, best: _Best, rank: jax.Array) -> tuple[_Best, ja
 
 
 def _fit_and_score(request: Request) -> tuple[Fit, jax.Array, Poles]:
-    fit, problem = fit_one(request), prepare(request)[0]
-    model, energies = fit._model, problem.energies()
+    fit, prepared = fit_one(request), prepare(request)
+    model, energies = fit._model, prepared.problem.energies()
     samples, parameters = model.counts()
     # Below the rounding of the data or of the fit, a smaller cost is no better.
     rounding = Stopping.for_data(energies, model.n, 0, 0).rounding
     floor = jnp.maximum(rounding**2, jnp.finfo(request.x.dtype).eps.item() ** 2 * energies.sum())
-    cost = jnp.maximum(model.cost, jax.lax.stop_gradient(floor) + 1e-100)
-    misfit = samples * (jnp.log(cost / samples) + 2 * jnp.log(model.scale))
+    cost = jnp.maximum(model.cost / prepared.gain, jax.lax.stop_gradient(floor) + 1e-100)
+    misfit = samples * (jnp.log(cost / samples) + 2 * jnp.log(model.scale) + jnp.log(prepared.gain))
     penalty = parameters * jnp.log(1.0 * samples) * samples / (samples - parameters)
     score = jnp.where(fit.status < Status.BREAKDOWN, misfit + penalty, jnp.inf)
     return fit, score, model.chart.chains.outward_poles

@@ -30,6 +30,14 @@ class Diagonal(NamedTuple):
     def apply(self, v: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.weights, v.shape) * v
 
+    def size(self) -> jax.Array:
+        """About the largest entry of the root of W."""
+        return jnp.sqrt(self.weights.max().astype(float))
+
+    def shrunk(self, size: jax.Array) -> "Diagonal":
+        """W / size²."""
+        return self if self.weights.dtype == bool else Diagonal(self.weights / size / size)
+
 
 class Precision(NamedTuple):
     """W = L Lᵀ banded, with L in `root`; `gap_root` is the factor of its missing block."""
@@ -50,6 +58,12 @@ class Precision(NamedTuple):
 
     def apply(self, v: jax.Array) -> jax.Array:
         return _mask(self.observed, banded.multiply(self.root, self.whiten(v)))
+
+    def size(self) -> jax.Array:
+        return self.root[..., 0, :].max()
+
+    def shrunk(self, size: jax.Array) -> "Precision":
+        return Precision(self.root / size, self.gap_root / size, self.observed)
 
     def log_determinant(self) -> jax.Array:
         """log det of the marginal W: that of the full one, less that of its missing block."""
@@ -77,6 +91,12 @@ class Covariance(NamedTuple):
 
     def apply(self, v: jax.Array) -> jax.Array:
         return banded.solve_transposed(self.root, self.whiten(v))
+
+    def size(self) -> jax.Array:
+        return jnp.where(self.observed, 1 / self.root[..., 0, :], 0).max()
+
+    def shrunk(self, size: jax.Array) -> "Covariance":
+        return Covariance(self.root * size, self.observed)
 
 
 Metric = Diagonal | Precision | Covariance

@@ -3,11 +3,19 @@
 import os
 
 import jax
+import jax.numpy as jnp
 
 EPS = 2.0**-52
 TINY = 1e-300
 # Stands for a pole at infinity, which is a spike at the last sample.
 FAR = 1e100
+
+
+def binary_size(size: jax.Array) -> jax.Array:
+    """The power of two within a factor 2 below `size`: a constant that divides without rounding."""
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(size), jnp.int64)
+    power = jax.lax.bitcast_convert_type(bits & (0x7FF << 52), jnp.float64)
+    return jnp.where(power > 0, jnp.minimum(power, 2.0**1020), 1)
 
 
 def enable_float64() -> None:

@@ -30,14 +30,15 @@ def over_series(function: Callable[[Request], Any], request: Request) -> Any:
 
 def fit_one(request: Request) -> Fit:
     """Fit one series, whose `x` is (channels, n)."""
-    problem, settings = prepare(request)[0], request._replace(x=None, weights=None)  # type: ignore[arg-type]
+    problem, settings = prepare(request).problem, request._replace(x=None, weights=None)  # type: ignore[arg-type]
     return assemble(request, in_turn(solve)(*jax.lax.stop_gradient((problem, settings))))
 
 
 def assemble(request: Request, solution: Solution) -> Fit:
     """The result for a solved request, differentiable in its data and weights."""
-    problem, scale, fault = prepare(request)
+    problem, scale, gain, fault = prepare(request)
     parameters, signal, cost = follow(problem, solution.minimum)
+    cost *= gain
     dtype, chart = request.x.dtype, solution.minimum.chart
     weights, observed = request.channel_weights, problem.metric.observed
     return Fit(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxslra.core.batching import over_channels
 from jaxslra.core.inputs import widen
 from jaxslra.core.metric import Metric
+from jaxslra.core.precision import binary_size
 from jaxslra.core.weights import Weights
 from jaxslra.fitting.status import Status
 from jaxslra.subspace.poles import Poles
@@ -72,8 +73,15 @@ class Problem(NamedTuple):
         return over_channels(lambda metric, v: metric.whiten(v), self.metric, v)
 
 
-def prepare(request: Request) -> tuple[Problem, jax.Array, jax.Array]:
-    """The problem, the factor that x was divided by, and the fault in the input, if any.
+class Prepared(NamedTuple):
+    problem: Problem
+    scale: jax.Array  # x was divided by this
+    gain: jax.Array  # and W by this
+    fault: jax.Array  # the `Status` of faulty input, or zero
+
+
+def prepare(request: Request) -> Prepared:
+    """Scale one series and its weights to about one, and check them.
 
     Faulty input is replaced by zeros, so that it takes no time and cannot spoil a gradient.
     """
@@ -95,10 +103,8 @@ def prepare(request: Request) -> tuple[Problem, jax.Array, jax.Array]:
         ],
     ).astype(jnp.int32)
     x = jnp.where(metric.observed & (fault == 0), x, 0)
-    # A power of two scales without rounding.
-    exponent = jnp.frexp(jax.lax.stop_gradient(jnp.abs(x).max()))[1]
-    scale = jnp.ldexp(1.0, jnp.clip(exponent, -1020, 1020))
-    return Problem(x * (1 / scale), metric), scale, fault
+    scale, size = 2 * binary_size(jnp.abs(x).max()), binary_size(metric.size())
+    return Prepared(Problem(x * (1 / scale), metric.shrunk(size)), scale, size**2, fault)
 
 
 def enough_samples(counts: Any, rank: Any) -> Any:

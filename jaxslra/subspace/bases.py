@@ -93,10 +93,15 @@ def tangent_basis(glrr: Any, n: int) -> jax.Array:
 def _bases(glrr: jax.Array, n: int, compensated: bool, tangent: bool) -> jax.Array:
     def one(glrr: jax.Array) -> jax.Array:
         fourier = circulant(widen(glrr), n, compensated)
-        rows = fourier.basis
+        rows, sound = fourier.basis, fourier.sound
         if tangent:
-            rows = jnp.concatenate([rows, fourier.solve(rows[:, : -len(rows)])])
-        return jnp.where(fourier.sound, _canonical(qr(rows.T)[0]), jnp.nan)
+            # Not the same rows cut short: those would lose a mode that lives at the far end.
+            shorter = circulant(widen(glrr), n - len(rows), compensated)
+            rows, sound = (
+                jnp.concatenate([rows, fourier.solve(shorter.basis)]),
+                sound & shorter.sound,
+            )
+        return jnp.where(sound, _canonical(qr(rows.T)[0]), jnp.nan)
 
     return over_batch(one, glrr.shape[:-1], (glrr, 1))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxslra.core.dense import inverse, qr
 from jaxslra.core.horner import horner
-from jaxslra.core.precision import EPS
+from jaxslra.core.precision import EPS, binary_size
 
 
 class Circulant(NamedTuple):
@@ -38,7 +38,7 @@ def circulant(glrr: jax.Array, n: int, compensated: bool) -> Circulant:
     """Diagonalise the circulant of a real GLRR, and find the basis of Z(a)."""
     r = len(glrr) - 1
     # Scaling by a power of two is exact, so the relation stays the same to the last bit.
-    size = jnp.ldexp(1.0, jnp.frexp(jax.lax.stop_gradient(jnp.abs(glrr).max()))[1])
+    size = binary_size(jnp.abs(glrr).max())
     glrr = glrr / size
     alpha = best_rotation(jax.lax.stop_gradient(glrr), n, compensated)
     z = nodes(jnp.arange(n), alpha, n)

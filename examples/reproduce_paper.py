@@ -1,0 +1,67 @@
+"""Figures 1 and 2 of Zvonarev and Golyandina, with "fft-vpgn" and the default engine added."""
+
+import time
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import arguments, save
+from paper_example import GLRR, paper_example, paper_starts
+
+import jaxslra
+
+PROJECTIONS = ["vp", "s-vp", "s-vp-h", "cascade"]
+SOLVERS = ["vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn", "cascade"]
+args = arguments(__doc__)
+
+
+def projection_error(n: int, method: str) -> float:
+    x, answer = paper_example(n, degree=2)
+    if method == "cascade":
+        return np.linalg.norm(jaxslra.fit(x, 3, fixed_poles=[1, 1, 1]).signal - answer)
+    try:
+        return np.linalg.norm(jaxslra.project(x, GLRR, method=method) - answer)
+    except np.linalg.LinAlgError:
+        return np.nan
+
+
+def solution_errors(n: int, method: str, starts: np.ndarray) -> tuple[float, float, float]:
+    """Over the starts: the mean distance, the mean gap in the norm, and the share converged."""
+    x, answer = paper_example(n)
+    fit = jaxslra.fit(np.tile(x, (len(starts), 1)), 3, method=method, init_glrr=starts)
+    signal = np.asarray(fit.signal)[np.asarray(fit.status) != jaxslra.Status.BREAKDOWN]
+    if not len(signal):
+        return np.nan, np.nan, 0.0
+    gap = np.abs(np.linalg.norm(x - signal, axis=1) - np.linalg.norm(x - answer))
+    return np.linalg.norm(signal - answer, axis=1).mean(), gap.mean(), np.mean(fit.converged)
+
+
+def draw(axes: plt.Axes, lengths: list[int], table: np.ndarray, names: list[str], label: str) -> None:
+    axes.loglog(lengths, np.maximum(table, 1e-17), "o-", ms=4, label=names)
+    axes.set(xlabel="N", ylabel=label)
+    axes.legend(frameon=False)
+
+
+lengths = [100] if args.quick else [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000]
+errors = np.zeros((len(lengths), len(PROJECTIONS)))
+print("Figure 1: projection error (nan is a reported breakdown)\n     N", *map("{:>9}".format, PROJECTIONS))
+for row, n in zip(errors, lengths, strict=True):
+    row[:] = [projection_error(n, method) for method in PROJECTIONS]
+    print(f"{n:6}", *map("{:9.1e}".format, row), flush=True)
+figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+draw(axes, lengths, errors, PROJECTIONS, "distance to the exact projection")
+save(figure, args.out, "paper_figure_1")
+
+lengths = [100] if args.quick else [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000]
+starts = paper_starts(3 if args.quick else 100)
+results = np.zeros((len(lengths), len(SOLVERS), 3))
+print(f"\nFigure 2: means over {len(starts)} starts\n     N    method  distance  cost gap  converged")
+for row, n in zip(results, lengths, strict=True):
+    for cell, method in zip(row, SOLVERS, strict=True):
+        started = time.perf_counter()
+        cell[:] = solution_errors(n, method, starts)
+        print(f"{n:6} {method:>9} {cell[0]:9.1e} {cell[1]:9.1e} {cell[2]:10.0%}", end="")
+        print(f"  ({time.perf_counter() - started:.0f} s)", flush=True)
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+draw(left, lengths, results[..., 0], SOLVERS, "(a) distance to the solution")
+draw(right, lengths, results[..., 1], SOLVERS, "(b) difference in the residual's norm")
+save(figure, args.out, "paper_figure_2")

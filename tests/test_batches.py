@@ -1,0 +1,107 @@
+"""`vmap`, leading axes and other transformations."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from series import CLEAN, GAPS, POLES, N, T, noise, noisy
+
+import jaxslra
+from jaxslra import Status
+from jaxslra.core import batching
+from jaxslra.fitting import pipeline
+
+BATCH = np.stack([noisy(seed, gaps=GAPS[:seed]) for seed in range(6)])
+WEIGHTS = 1 + noise((6, N)) ** 2
+
+
+@pytest.mark.quick
+def test_each_bad_series_gets_its_status_and_taints_no_other():
+    x, w, poles = BATCH.copy(), WEIGHTS.copy(), np.tile(POLES, (6, 1))
+    x[1, 5], x[2, 8:], w[3, 40], poles[4, 0] = np.inf, np.nan, -1, 0.3j
+    run = jax.jit(jax.vmap(lambda x, w, p: jaxslra.fit(x, 4, weights=w, init_poles=p)))
+    fit, healthy = run(x, w, poles), run(BATCH, WEIGHTS, np.tile(POLES, (6, 1)))
+    faults = [
+        Status.INFINITE_INPUT,
+        Status.TOO_FEW_SAMPLES,
+        Status.INVALID_WEIGHTS,
+        Status.INVALID_START,
+    ]
+    assert fit.status.tolist() == [Status.CONVERGED, *faults, Status.CONVERGED]
+    np.testing.assert_array_equal(fit.signal[::5], healthy.signal[::5])
+    np.testing.assert_array_equal(fit.signal[1:5], 0)
+    assert "2 of 6 converged" in repr(fit) and "1 series: `x` holds an infinity" in repr(fit)
+
+
+def test_invalid_bands_and_gaps_in_vpgn_become_a_status():
+    bands = np.stack([[np.ones(N), np.full(N, side)] for side in (0.3, 0.9, 0.3)])
+
+    def status(x, bands):
+        weights = jaxslra.banded_covariance(bands)
+        return jaxslra.fit(x, 4, weights=weights, method="vpgn", init_poles=POLES).status
+
+    result = jax.jit(jax.vmap(status))(BATCH[[0, 0, 2]], bands)
+    assert result.tolist() == [Status.CONVERGED, Status.INVALID_WEIGHTS, Status.BREAKDOWN]
+
+
+def test_a_series_gets_one_answer_alone_or_in_any_batch():
+    alone = np.array(
+        [jaxslra.fit(x, 4, weights=w).signal for x, w in zip(BATCH, WEIGHTS, strict=True)]
+    )
+    x, w = BATCH.reshape(2, 3, N), WEIGHTS.reshape(2, 3, N)
+    leading = jaxslra.fit(x, 4, weights=w)
+    nested = jax.jit(jax.vmap(jax.vmap(lambda x, w: jaxslra.fit(x, 4, weights=w)), 1, 1))(x, w)
+    for fit in (leading, nested):
+        np.testing.assert_allclose(fit.signal.reshape(6, N), alone, atol=1e-12)
+        assert fit.poles.shape == fit.modes().amplitude.shape == (2, 3, 4)
+        assert fit.forecast(7).shape == (2, 3, 7)
+
+
+def test_vmap_over_weights_inside_scan_checkpoint_and_grad():
+    def loss(x, w):
+        return jnp.sum(jaxslra.fit(x, 4, weights=w, init_poles=POLES).signal ** 3)
+
+    def total(weights):
+        step = jax.checkpoint(
+            lambda sum_, x: (sum_ + jax.vmap(loss, (None, 0))(x, weights).sum(), None)
+        )
+        return jax.lax.scan(step, 0.0, BATCH[:3])[0]
+
+    single = jax.jit(jax.grad(loss, 1))
+    expected = [sum(single(x, w) for x in BATCH[:3]) for w in WEIGHTS[:2]]
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(WEIGHTS[:2]), expected, atol=1e-9)
+
+
+@pytest.mark.quick
+def test_chunks_cover_a_batch_of_any_size(monkeypatch):
+    monkeypatch.setattr(batching, "CHUNK_ENTRIES", 9)
+    for size in (1, 5, 7, 13):
+        x = noise((size, 4))
+        result = batching.over_batch(jnp.dot, (size,), (jnp.array(x), 1), (jnp.arange(4.0), 1))
+        np.testing.assert_allclose(result, x @ np.arange(4))
+
+
+def test_the_vectorised_path_of_accelerators_agrees(monkeypatch):
+    expected = [jaxslra.fit(x, 4).signal for x in BATCH[:5]]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    np.testing.assert_allclose(jaxslra.fit(BATCH[:5], 4).signal, expected, atol=1e-9)
+
+
+def test_new_values_do_not_retrace(monkeypatch):
+    traces, original = [], pipeline.solve
+    monkeypatch.setattr(pipeline, "solve", lambda *a: traces.append(1) or original(*a))
+    for k, (tol, max_iter) in enumerate([(1e-10, 50), (1e-6, np.int64(9)), (0, 70)]):
+        x = (CLEAN, BATCH[3], jnp.array(BATCH[1]))[k][:-1]
+        weights = (WEIGHTS[k], T, list(WEIGHTS[k]))[k][:-1]
+        jaxslra.fit(x, 4, weights=weights, init_poles=POLES * 0.99**k, tol=tol, max_iter=max_iter)
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize("what", ["cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn", "project"])
+def test_large_batches_do_not_deadlock(what):
+    script = Path(__file__).with_name("programs") / "large_batch.py"
+    subprocess.run([sys.executable, script, what], check=True, timeout=400)

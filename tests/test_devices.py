@@ -1,0 +1,88 @@
+"""Sharding, and lowering for a GPU."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+from series import POLES, N, noisy
+
+import jaxslra
+
+GLRR = np.poly(POLES).real[::-1]
+BANDS = np.array([np.full(N, 2.0), np.full(N, 0.5)])
+
+
+def everything(fit):
+    return fit.signal, fit.poles, fit.glrr, fit.forecast(3), fit.modes(), fit.mode_errors()
+
+
+def projections(x):
+    weights = jaxslra.banded_covariance(x[0] * BANDS), jaxslra.banded_weights(x[0] * BANDS)
+    return [jaxslra.project(x, x[:5], w, m) for w, m in zip(weights, ("vp", "s-vp-h"), strict=True)]
+
+
+PUBLIC = {
+    "fit": lambda x: everything(jaxslra.fit(x, 4)),
+    "fit_multichannel": lambda x: (
+        jaxslra.fit_multichannel(
+            jnp.stack([x, 1j * x]), 3, effort="thorough", undamped=True, fixed_poles=[1]
+        ).signal
+    ),
+    "paper's methods": lambda x: [
+        jaxslra.fit(x, 4, method=method, effort=effort).signal
+        for method, effort in [("vpgn", "normal"), ("s-vpgn", "quick"), ("fft-vpgn", "quick")]
+    ],
+    "fit_ar": lambda x: jaxslra.fit_ar(x, 4, 2).ar_coefs,
+    "select_rank": lambda x: jaxslra.select_rank(x, 3).scores,
+    "project": projections,
+    "vpgn_jacobian": lambda x: jaxslra.vpgn_jacobian(x, x[:4], 1, jaxslra.ar_weights(x[:2])),
+    "bases": lambda x: (
+        jaxslra.hankel(x, 3),
+        jaxslra.basis(x[:3], 20),
+        jaxslra.tangent_basis(x[:3], 20),
+    ),
+    "S_tau": lambda x: [
+        jaxslra.parameterize(*jaxslra.coordinates(x, 2, tau), tau, 20) for tau in (1, 2)
+    ],
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_functions_and_gradients_lower_for_cuda_inside_shard_map(name):
+    def loss(x):
+        return sum(jnp.sum(jnp.abs(1.0 * leaf)) for leaf in jax.tree.leaves(PUBLIC[name](x)))
+
+    mesh = jax.make_mesh((1,), ("series",), axis_types=(jax.sharding.AxisType.Auto,))
+    spec = PartitionSpec("series")
+    function = jax.shard_map(
+        jax.vmap(jax.value_and_grad(loss)), mesh=mesh, in_specs=spec, out_specs=spec
+    )
+    text = (
+        jax.jit(function)
+        .trace(np.stack([noisy()] * 2))
+        .lower(lowering_platforms=("cuda",))
+        .as_text()
+    )
+    assert "callback" not in text and "lapack_" not in text and "cu" in text
+
+
+def test_default_path_has_no_long_scan_and_no_basis():
+    n, rank = 100_000, 4
+    text = str(jax.make_jaxpr(jax.grad(lambda x: jaxslra.fit(x, rank).signal.sum()))(np.zeros(n)))
+    assert max(map(int, re.findall(r"length=(\d+)", text))) < 50
+    sizes = [
+        np.prod(list(map(int, shape.split(",")))) for shape in re.findall(r"f64\[([\d,]+)\]", text)
+    ]
+    assert max(sizes) < n * rank
+
+
+@pytest.mark.parametrize("how", ["shard_map", "auto", "explicit"])
+def test_sharded_batch_equals_the_unsharded(how):
+    script = Path(__file__).with_name("programs") / "sharded_batch.py"
+    subprocess.run([sys.executable, script, how], check=True, timeout=400)
