@@ -40,7 +40,9 @@ def measure(n: int, rank: int, count: int, jit: bool) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     work = f"{count} × {n}" if count > 1 else f"N = {n}"
     work += f", r = {rank}" + ", inside jax.jit" * jit
-    print(f"| {work} | {times[0]:.1f} | {np.median(times[1:]):.3g} | {peak:.2f} | {converged:.0%} |")
+    print(
+        f"| {work} | {times[0]:.1f} | {np.median(times[1:]):.3g} | {peak:.2f} | {converged:.0%} |"
+    )
 
 
 if __name__ == "__main__":

@@ -59,24 +59,33 @@ def compare(n: int, rank: int, warm: bool, gaps: float, count: int) -> tuple[flo
         their_time, their_cost = timed(theirs, batch)
         # Each side's idle threads spin for a while, and would slow the other.
         time.sleep(0.2)
-        our_time, fit = timed(ours, jax.device_put(batch if count > 1 else batch[0]).block_until_ready())
+        our_time, fit = timed(
+            ours, jax.device_put(batch if count > 1 else batch[0]).block_until_ready()
+        )
         counts = np.all(np.ravel(fit.cost) <= np.array(their_cost) * (1 + 1e-8))
         rows.append((our_time, their_time, their_time / our_time if counts else 0, counts))
     return *np.median(rows[1:], axis=0)[:3], np.mean(rows[1:], axis=0)[3]
 
 
 def ratios(out: Path) -> None:
-    print("| Work | jaxslra (ms) | SciPy (ms) | Ratio | Goal | Runs that count |\n" + "|---" * 6 + "|")
+    print(
+        "| Work | jaxslra (ms) | SciPy (ms) | Ratio | Goal | Runs that count |\n" + "|---" * 6 + "|"
+    )
     found = []
     for name, *case, goal in CASES:
         ours, theirs, ratio, counted = compare(*case)
         found.append(ratio)
         target = f"{goal}×" if goal else "none"
-        print(f"| {name} | {ours:.3g} | {theirs:.4g} | {ratio:.1f}× | {target} | {counted:.0%} |", flush=True)
+        print(
+            f"| {name} | {ours:.3g} | {theirs:.4g} | {ratio:.1f}× | {target} | {counted:.0%} |",
+            flush=True,
+        )
     figure, axes = plt.subplots(figsize=(8, 3.6), layout="constrained")
     names = [case[0] for case in CASES]
     axes.bar_label(axes.barh(names, found), fmt="%.1f×", label_type="center", color="white")
-    axes.plot([case[-1] or np.nan for case in CASES], names, "|", color="black", ms=18, label="goal")
+    axes.plot(
+        [case[-1] or np.nan for case in CASES], names, "|", color="black", ms=18, label="goal"
+    )
     axes.set(xlabel="SciPy's time over jaxslra's", xscale="log", xlim=(0.3, 100))
     axes.invert_yaxis()
     axes.legend(frameon=False, loc="lower right")
@@ -92,15 +101,21 @@ def gradient(out: Path) -> None:
         def loss(x: jax.Array, rank: int = rank, start: Any = start) -> jax.Array:
             return jnp.sum(jaxslra.fit(x, rank, init_poles=start).signal ** 2)
 
-        times = in_turns([jax.tree_util.Partial(jax.jit(f), x) for f in (loss, jax.value_and_grad(loss))])
-        print(f"| {name} | {np.median(times[:, 0]):.3g} | {np.median(times[:, 1] / times[:, 0]):.2f} |")
+        times = in_turns(
+            [jax.tree_util.Partial(jax.jit(f), x) for f in (loss, jax.value_and_grad(loss))]
+        )
+        print(
+            f"| {name} | {np.median(times[:, 0]):.3g} | {np.median(times[:, 1] / times[:, 0]):.2f} |"
+        )
 
 
 def iteration(out: Path) -> None:
     print("| N | One iteration (ms) | One pass, x·x (ms) | Passes |\n" + "|---" * 4 + "|")
     for n in (10**4, 10**5, 10**6, 10**7):
         x, one_pass = jnp.array(make_series(n, 4, rng)), jax.jit(lambda x: x @ x)
-        fit = jax.jit(lambda x, k, n=n: jaxslra.fit(x, 4, init_poles=warm_poles(n, 4), max_iter=k).cost)
+        fit = jax.jit(
+            lambda x, k, n=n: jaxslra.fit(x, 4, init_poles=warm_poles(n, 4), max_iter=k).cost
+        )
         calls = [(fit, x, 0), (fit, x, 3), (one_pass, x)]
         none, three, read = np.median(in_turns([jax.tree_util.Partial(*c) for c in calls]), axis=0)
         step = (three - none) / 3
@@ -127,7 +142,9 @@ def projection(out: Path) -> None:
     print("| N | project, AR(3), r = 4 (ms) | ns / (N log₂N) |\n|---|---|---|")
     glrr, weights = np.poly(warm_poles(1000, 4)).real[::-1], jaxslra.ar_weights([0.5, -0.3, 0.1])
     for n in (10**3, 10**4, 10**5, 10**6):
-        call = jax.tree_util.Partial(jax.jit(jaxslra.project), make_series(n, 4, rng), glrr, weights)
+        call = jax.tree_util.Partial(
+            jax.jit(jaxslra.project), make_series(n, 4, rng), glrr, weights
+        )
         ms = np.median(in_turns([call], 5))
         print(f"| {n:.0e} | {ms:.3g} | {1e6 * ms / (n * np.log2(n)):.0f} |", flush=True)
 

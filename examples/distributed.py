@@ -21,7 +21,9 @@ SERIES_PER_PROCESS, N = 64, 200
 
 def work(coordinator: str, processes: int, process: int) -> None:
     # Without the bind address, the coordinator would listen on every interface.
-    jax.distributed.initialize(coordinator, processes, process, coordinator_bind_address=coordinator)
+    jax.distributed.initialize(
+        coordinator, processes, process, coordinator_bind_address=coordinator
+    )
     mesh = jax.make_mesh((jax.device_count(),), ("series",), axis_types=(AxisType.Auto,))
     spec = PartitionSpec("series")
 
@@ -30,7 +32,9 @@ def work(coordinator: str, processes: int, process: int) -> None:
 
     rng = np.random.default_rng(process)
     truth = rng.uniform(0.05, 0.45, SERIES_PER_PROCESS)
-    x = np.cos(2 * np.pi * np.outer(truth, np.arange(N))) + 0.3 * rng.standard_normal((len(truth), N))
+    x = np.cos(2 * np.pi * np.outer(truth, np.arange(N))) + 0.3 * rng.standard_normal(
+        (len(truth), N)
+    )
 
     @jax.jit
     @jax.shard_map(mesh=mesh, in_specs=spec, out_specs=PartitionSpec())

@@ -87,7 +87,9 @@ estimates = {
     "network and fit": with_layer(weigher, x),
 }
 
-figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5), height_ratios=[3, 1], layout="constrained")
+figure, (top, bottom) = plt.subplots(
+    2, sharex=True, figsize=(9, 5), height_ratios=[3, 1], layout="constrained"
+)
 top.plot(x[0], ".", color="0.55", label="data")
 top.plot(clean[0], color="black", lw=3, alpha=0.25, label="truth")
 print("\nHeld-out rms error:")

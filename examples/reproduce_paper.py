@@ -35,7 +35,9 @@ def solution_errors(n: int, method: str, starts: np.ndarray) -> tuple[float, flo
     return np.linalg.norm(signal - answer, axis=1).mean(), gap.mean(), np.mean(fit.converged)
 
 
-def draw(axes: plt.Axes, lengths: list[int], table: np.ndarray, names: list[str], label: str) -> None:
+def draw(
+    axes: plt.Axes, lengths: list[int], table: np.ndarray, names: list[str], label: str
+) -> None:
     axes.loglog(lengths, np.maximum(table, 1e-17), "o-", ms=4, label=names)
     axes.set(xlabel="N", ylabel=label)
     axes.legend(frameon=False)
@@ -43,7 +45,10 @@ def draw(axes: plt.Axes, lengths: list[int], table: np.ndarray, names: list[str]
 
 lengths = [100] if args.quick else [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000]
 errors = np.zeros((len(lengths), len(PROJECTIONS)))
-print("Figure 1: projection error (nan is a reported breakdown)\n     N", *map("{:>9}".format, PROJECTIONS))
+print(
+    "Figure 1: projection error (nan is a reported breakdown)\n     N",
+    *map("{:>9}".format, PROJECTIONS),
+)
 for row, n in zip(errors, lengths, strict=True):
     row[:] = [projection_error(n, method) for method in PROJECTIONS]
     print(f"{n:6}", *map("{:9.1e}".format, row), flush=True)
@@ -54,7 +59,9 @@ save(figure, args.out, "paper_figure_1")
 lengths = [100] if args.quick else [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000]
 starts = paper_starts(3 if args.quick else 100)
 results = np.zeros((len(lengths), len(SOLVERS), 3))
-print(f"\nFigure 2: means over {len(starts)} starts\n     N    method  distance  cost gap  converged")
+print(
+    f"\nFigure 2: means over {len(starts)} starts\n     N    method  distance  cost gap  converged"
+)
 for row, n in zip(results, lengths, strict=True):
     for cell, method in zip(row, SOLVERS, strict=True):
         started = time.perf_counter()

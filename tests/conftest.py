@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Test processes already fill the cores, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import numpy as np
 import pytest

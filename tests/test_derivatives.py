@@ -93,7 +93,7 @@ def test_signal_and_glrr_at_repeated_poles():
 
     def line(t):
         fit = jaxslra.fit(x + t * noise(N, 5) / 100, 3, init_poles=[1, 1, 1], **TIGHT)
-        return fit.signal, 1e5 * fit.glrr
+        return fit.signal, fit.glrr / fit.glrr[0]
 
     assert_matches_differences(line, h=1e-3)
 

@@ -37,10 +37,10 @@ FORMS = {
         pd.Series(WHOLE, [datetime.date(2000 + t // 12, t % 12 + 1, 15) for t in range(N)]),
         WHOLE,
     ),
-    "business days": (pd.Series(WHOLE, pd.bdate_range("2020", periods=N)), WHOLE),
+    "business days": (pd.Series(WHOLE, list(pd.bdate_range("2020", periods=N))), WHOLE),
     "periods": (pd.Series(WHOLE, pd.period_range("2020", periods=N, freq="Q")), WHOLE),
     "summer time": (
-        pd.Series(WHOLE, pd.date_range("2020-02", periods=N, tz="Europe/Paris")),
+        pd.Series(WHOLE, list(pd.date_range("2020-02", periods=N, tz="Europe/Paris"))),
         WHOLE,
     ),
     "Int64": (pd.Series(GAPPED).astype("Int64"), GAPPED),

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from jaxslra.core.autoregression import from_partial
 from jaxslra.core.batching import blank_result, in_turn, varying_like
-from jaxslra.core.compilation import compiled
 from jaxslra.core.dense import inverse
 from jaxslra.core.inputs import as_integer, as_series
 from jaxslra.core.limits import MAX_AR_ORDER, check_size
@@ -87,7 +86,7 @@ def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
     return _fit_ar_batch(request, order)
 
 
-@compiled(1)
+@functools.partial(jax.jit, static_argnums=1)
 def _fit_ar_batch(request: Request, order: int) -> ARFit:
     return over_series(functools.partial(_fit_ar_one, order), request)
 

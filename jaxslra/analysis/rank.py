@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import blank_result, varying_like
-from jaxslra.core.compilation import compiled, is_tracing
-from jaxslra.core.inputs import as_series
+from jaxslra.core.inputs import as_series, concrete
 from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping
 from jaxslra.fitting.pipeline import fit_batch, fit_one, over_series
@@ -80,14 +79,17 @@ def select_rank(
     hint = Poles.of(jnp.zeros((*batch, max_rank)), UNUSED)
     blank = blank_result(fit_batch, request._replace(hint=hint))
     best = _Best(jnp.full(batch, lowest), jnp.full(batch, jnp.inf), blank, hint)
-    if is_tracing():
+    traced = isinstance(best.rank, jax.core.Tracer) or any(
+        concrete(leaf) is None for leaf in jax.tree.leaves(request)
+    )
+    if traced:
         best = varying_like(best, request)
         best, scores = jax.lax.scan(lambda best, k: _try_rank(request, best, k), best, ranks)
     else:
         best, scores = _try_in_turn(request, best, ranks, progress)
     skipped = jnp.full((*batch, lowest - 1), jnp.inf)
     scores = jnp.concatenate([skipped, jnp.moveaxis(scores, 0, -1)], axis=-1)
-    if batch or is_tracing():
+    if batch or traced:
         return RankSelection(best.rank, scores, best.fit)
 
     rank = int(best.rank)
@@ -106,7 +108,7 @@ class _Best(NamedTuple):
     latest: Poles  # of the rank before, as one more start: the cost then never rises with rank
 
 
-@compiled()
+@jax.jit
 def _try_rank(request: Request, best: _Best, rank: jax.Array) -> tuple[_Best, jax.Array]:
     request = request._replace(used_rank=rank, hint=best.latest)
     fit, score, poles = over_series(_fit_and_score, request)

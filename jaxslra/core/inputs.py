@@ -179,7 +179,11 @@ def _is_even(index: Any) -> bool:
         return True
     if index.inferred_type in ("period", "timedelta64"):
         return steady(index.asi8) or steady(index.asi8, slack=1)
-    if getattr(index, "inferred_freq", None) and index.is_monotonic_increasing:
-        return True
-    dates = np.asarray(index.values, dtype="datetime64[us]")
-    return steady(dates, slack=1) or steady(dates.astype("datetime64[M]"))
+    if getattr(index, "freq", None) is not None:
+        return index.is_monotonic_increasing
+    local = index.tz_localize(None) if hasattr(index, "tz_localize") else index
+    instants, dates = (np.asarray(i.values, dtype="datetime64[us]") for i in (index, local))
+    days = dates.astype("datetime64[D]")
+    workdays = np.is_busday(days).all() and steady(np.busday_count(days[0], days))
+    months = steady(dates.astype("datetime64[M]"))
+    return steady(instants, slack=1) or steady(dates, slack=1) or months or bool(workdays)

@@ -37,6 +37,7 @@ class Minimum(NamedTuple):
 
     signal: jax.Array
     cost: jax.Array
+    parameters: Parameters
     chart: Chart
     amplitudes: Amplitudes
     within: jax.Array
@@ -54,7 +55,8 @@ class Minimum(NamedTuple):
             lambda v: jnp.where(sound, v, 0), parts
         )
         chart = jax.tree.map(lambda v: jnp.where(jnp.isnan(v), jnp.zeros_like(v), v), point.chart)
-        return cls(signal, cost, chart, amplitudes, within, chart.directions, root)
+        parameters = Parameters(jnp.zeros(len(root)), to_real(amplitudes.values))
+        return cls(signal, cost, parameters, chart, amplitudes, within, chart.directions, root)
 
     def solve(self, force: Parameters) -> Parameters:
         """H⁻¹·force, by eliminating the amplitudes."""
@@ -85,8 +87,8 @@ def from_real(values: jax.Array, real: bool) -> jax.Array:
 @jax.custom_jvp
 def follow(problem: Problem, minimum: Minimum) -> tuple[Parameters, jax.Array, jax.Array]:
     """The parameters, signal and cost of `minimum`, as differentiable functions of `problem`."""
-    theta = jnp.zeros_like(minimum.hessian_root[0])
-    return Parameters(theta, to_real(minimum.amplitudes.values)), minimum.signal, minimum.cost
+    # A constant made here would not be batched, as its tangent is, and vmap needs both to be.
+    return minimum.parameters, minimum.signal, minimum.cost
 
 
 @follow.defjvp

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import in_turn, over_batch
-from jaxslra.core.compilation import compiled
 from jaxslra.fitting.exponentials import ExponentialSum
 from jaxslra.fitting.implicit import follow
 from jaxslra.fitting.problem import Request, prepare
@@ -15,7 +14,7 @@ from jaxslra.fitting.result import Fit
 from jaxslra.fitting.solve import Solution, solve
 
 
-@compiled()
+@jax.jit
 def fit_batch(request: Request) -> Fit:
     """Fit each series of a request."""
     return over_series(fit_one, request)

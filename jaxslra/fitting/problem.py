@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import over_channels
+from jaxslra.core.batching import over_channels, varying_like
 from jaxslra.core.inputs import widen
 from jaxslra.core.metric import Metric
 from jaxslra.core.precision import binary_size
@@ -85,7 +85,7 @@ def prepare(request: Request) -> Prepared:
 
     Faulty input is replaced by zeros, so that it takes no time and cannot spoil a gradient.
     """
-    x, weights = widen(request.x), request.channel_weights
+    x, weights = varying_like((widen(request.x), request.channel_weights), request)
     metric, valid = over_channels(Weights.metric, weights, ~jnp.isnan(x))
     counts = metric.observed.sum(axis=1, dtype=jnp.int32)
     fault = jnp.select(

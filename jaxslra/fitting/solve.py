@@ -64,7 +64,7 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
         [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )
-    minimum = Minimum.at(point, signal, model.cost, ~broken)
+    minimum = varying_like(Minimum.at(point, signal, model.cost, ~broken), problem)
     return Solution(
         minimum, status.astype(jnp.int32), iterations, jnp.where(broken, 1, stationarity)
     )

@@ -1,12 +1,12 @@
 """`hankel`, `basis` and `tangent_basis`: the matrices that describe a low-rank series."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import over_batch
-from jaxslra.core.compilation import compiled
 from jaxslra.core.dense import qr, scattered
 from jaxslra.core.glrr import windows
 from jaxslra.core.inputs import as_integer, as_series, widen
@@ -89,7 +89,7 @@ def tangent_basis(glrr: Any, n: int) -> jax.Array:
     return require_result(_bases(glrr, n, True, True), _BREAKDOWN)
 
 
-@compiled(1, 2, 3)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _bases(glrr: jax.Array, n: int, compensated: bool, tangent: bool) -> jax.Array:
     def one(glrr: jax.Array) -> jax.Array:
         fourier = circulant(widen(glrr), n, compensated)

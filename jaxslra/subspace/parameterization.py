@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxslra.core import banded
 from jaxslra.core.batching import over_batch
-from jaxslra.core.compilation import compiled
 from jaxslra.core.dense import inverse, qr
 from jaxslra.core.glrr import apply_relation, insert_pivot, windows
 from jaxslra.core.inputs import as_array, as_integer, as_series, widen
@@ -100,7 +99,7 @@ def boundary_indices(n: int, rank: int, tau: int) -> np.ndarray:
     return np.r_[:tau, n - rank + tau : n]
 
 
-@compiled(2, 3, 4)
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _parameterize_batch(
     boundary: jax.Array, coefs: jax.Array, tau: int, n: int, batch: tuple[int, ...]
 ) -> jax.Array:
@@ -149,7 +148,7 @@ def _boundary_solver(coefs: jax.Array, tau: int, n: int) -> Solver:
     return solve
 
 
-@compiled(1, 2)
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def _coefs_batch(s: jax.Array, rank: int, tau: int) -> jax.Array:
     def one(s: jax.Array) -> jax.Array:
         lagged = windows(s / jax.lax.stop_gradient(jnp.abs(s).max()), rank + 1)

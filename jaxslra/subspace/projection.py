@@ -1,14 +1,13 @@
 """`project` and `vpgn_jacobian`: the weighted projection on Z(a) and its derivative."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxslra.core.batching import over_batch
-from jaxslra.core.compilation import compiled
+from jaxslra.core.batching import over_batch, varying_like
 from jaxslra.core.glrr import apply_relation, spread_relation
 from jaxslra.core.inputs import as_choice, as_series, concrete, widen
 from jaxslra.core.metric import Metric
@@ -89,7 +88,7 @@ def vpgn_jacobian(
     return jnp.delete(_run(_jacobian, x, glrr, weights, method), tau, axis=-1)
 
 
-Operation = Callable[[str, jax.Array, jax.Array, Metric], tuple[jax.Array, jax.Array]]
+Operation = Callable[[str, jax.Array, jax.Array, Metric], jax.Array]
 
 
 def _run(function: Operation, x: Any, glrr: Any, weights: Any, method: str) -> jax.Array:
@@ -115,7 +114,7 @@ def _run(function: Operation, x: Any, glrr: Any, weights: Any, method: str) -> j
     return require_result(result, f"The projection broke down. {cause}")
 
 
-@compiled(3, 4, 5)
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _run_batch(
     x: jax.Array,
     glrr: jax.Array,
@@ -125,10 +124,11 @@ def _run_batch(
     batch: tuple[int, ...],
 ) -> jax.Array:
     def one(x: jax.Array, glrr: jax.Array, weights: Weights) -> jax.Array:
+        x, glrr, weights = varying_like((x, glrr, weights), x, glrr, weights)
         metric, valid = weights.metric(~jnp.isnan(x))
         clean = widen(jnp.where(jnp.isfinite(x), x, 0))
-        result, sound = function(method, clean, widen(glrr), metric)
-        return jnp.where(valid & sound & ~jnp.isinf(x).any(), result, jnp.nan).astype(x.dtype)
+        result = function(method, clean, widen(glrr), metric)
+        return jnp.where(valid & ~jnp.isinf(x).any(), result, jnp.nan).astype(x.dtype)
 
     return over_batch(one, batch, (x, 1), (glrr, 1), (weights, weights.core_axes))
 
@@ -146,10 +146,9 @@ def _solve(
     return solver, signal, solver.sound & accurate & frozen.gamma.resolved()
 
 
-def _project_directly(
-    method: str, x: jax.Array, glrr: jax.Array, metric: Metric
-) -> tuple[jax.Array, jax.Array]:
-    return _solve(method, x, glrr, metric)[1:]
+def _project_directly(method: str, x: jax.Array, glrr: jax.Array, metric: Metric) -> jax.Array:
+    _, signal, sound = _solve(method, x, glrr, metric)
+    return jnp.where(sound, signal, jnp.nan)
 
 
 _project = jax.custom_jvp(_project_directly, nondiff_argnums=(0,))
@@ -162,12 +161,10 @@ def _project_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
     _, force = jax.jvp(lambda metric: metric.apply(x - signal), (metric,), (dmetric,))
     force -= spread_relation(dglrr, solver.multipliers(x - signal))
     change = solver.project(dx) - solver.lift(apply_relation(dglrr, signal)) + solver.respond(force)
-    return (signal, sound), (change, np.zeros((), jax.dtypes.float0))
+    return jnp.where(sound, signal, jnp.nan), change
 
 
-def _jacobian(
-    method: str, x: jax.Array, glrr: jax.Array, metric: Metric
-) -> tuple[jax.Array, jax.Array]:
+def _jacobian(method: str, x: jax.Array, glrr: jax.Array, metric: Metric) -> jax.Array:
     solver, signal, sound = _solve(method, x, glrr, metric)
     parts = jacobian_parts(solver, solver, x, signal, len(glrr) - 1)
-    return (parts.across + parts.within).T, sound
+    return jnp.where(sound, (parts.across + parts.within).T, jnp.nan)
