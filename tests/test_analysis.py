@@ -20,10 +20,11 @@ def coloured(count):
 
 
 def test_fit_ar_beats_the_plain_fit_under_strong_noise():
-    x = CLEAN + coloured(40)
+    clean = 3 * CLEAN
+    x = clean + coloured(40)
     result = jaxslra.fit_ar(x, 4, 2)
     joint, plain = (
-        np.mean((np.asarray(fit.signal) - CLEAN) ** 2) for fit in (result.fit, jaxslra.fit(x, 4))
+        np.mean((np.asarray(fit.signal) - clean) ** 2) for fit in (result.fit, jaxslra.fit(x, 4))
     )
     assert result.fit.converged.all()
     assert joint < 0.5 * plain

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import blank_result, varying_like
-from jaxslra.core.inputs import as_series, concrete
+from jaxslra.core.inputs import as_series
 from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping
 from jaxslra.fitting.pipeline import fit_batch, fit_one, over_series
@@ -79,9 +79,7 @@ def select_rank(
     hint = Poles.of(jnp.zeros((*batch, max_rank)), UNUSED)
     blank = blank_result(fit_batch, request._replace(hint=hint))
     best = _Best(jnp.full(batch, lowest), jnp.full(batch, jnp.inf), blank, hint)
-    traced = isinstance(best.rank, jax.core.Tracer) or any(
-        concrete(leaf) is None for leaf in jax.tree.leaves(request)
-    )
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((request, best)))
     if traced:
         best = varying_like(best, request)
         best, scores = jax.lax.scan(lambda best, k: _try_rank(request, best, k), best, ranks)

@@ -22,6 +22,14 @@ def squared(values: jax.Array) -> jax.Array:
     return (values * values.conj()).real
 
 
+def tally(mask: jax.Array) -> jax.Array:
+    """How many entries along the last axis are true; exact up to 2²⁴, and zero only for none.
+
+    A floating sum is a library call, where a long logical one compiles a tree of kernels.
+    """
+    return mask.astype(jnp.float32).sum(axis=-1)
+
+
 @jax.custom_jvp
 def inverse(matrix: jax.Array) -> jax.Array:
     """The inverse of a square matrix."""

@@ -88,7 +88,7 @@ def descend(
         done = ~(model.tangent > target) | (idle >= patience) | hopeless
         done |= iterations >= stopping.max_iter
 
-        grown = jnp.minimum(rule.grow * state.reach, 1)
+        grown = jnp.maximum(rule.grow * state.used_reach, state.reach)
         reach = jnp.where(accept, grown, rule.shrink * state.used_reach)
 
         def advance() -> tuple[Any, jax.Array]:

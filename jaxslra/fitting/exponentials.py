@@ -139,7 +139,7 @@ class ExponentialSum:
     def _resolved(self) -> jax.Array:
         chains, parameters = jax.lax.stop_gradient((self.chart.chains, self.parameters))
         delta, amplitudes = parameters.unpack(self.chart)
-        width = 1 - jnp.abs(chains.mirrors)
+        width = jnp.maximum(1 - jnp.abs(chains.poles), 2 / self.n)
         others = chains.same_chain & ~jnp.eye(len(width), dtype=bool)
         gaps = jnp.abs(chains.poles[:, None] - chains.poles[None])
         crowded = jnp.any(

@@ -45,18 +45,12 @@ class Minimum(NamedTuple):
     hessian_root: jax.Array  # times its transpose, the inverse Hessian in θ alone
 
     @classmethod
-    def at(
-        cls, point: cascade.CascadePoint, signal: jax.Array, cost: jax.Array, sound: jax.Array
-    ) -> "Minimum":
-        """The minimum at `point`; a zero signal with a zero derivative unless it is `sound`."""
+    def at(cls, point: cascade.CascadePoint, signal: jax.Array, cost: jax.Array) -> "Minimum":
         whitener, curvature_root = inverse_hessian(point.model, jnp.zeros_like(point.model.scale))
-        parts = signal, cost, point.amplitudes, point.channels.within, whitener @ curvature_root
-        signal, cost, amplitudes, within, root = jax.tree.map(
-            lambda v: jnp.where(sound, v, 0), parts
-        )
-        chart = jax.tree.map(lambda v: jnp.where(jnp.isnan(v), jnp.zeros_like(v), v), point.chart)
-        parameters = Parameters(jnp.zeros(len(root)), to_real(amplitudes.values))
-        return cls(signal, cost, parameters, chart, amplitudes, within, chart.directions, root)
+        root, chart = whitener @ curvature_root, point.chart
+        parameters = Parameters(jnp.zeros(len(root)), to_real(point.amplitudes.values))
+        around = point.amplitudes, point.channels.within, chart.directions, root
+        return cls(signal, cost, parameters, chart, *around)
 
     def solve(self, force: Parameters) -> Parameters:
         """H⁻¹·force, by eliminating the amplitudes."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import over_channels, varying_like
+from jaxslra.core.dense import tally
 from jaxslra.core.inputs import widen
 from jaxslra.core.metric import Metric
 from jaxslra.core.precision import binary_size
@@ -87,23 +88,17 @@ def prepare(request: Request) -> Prepared:
     """
     x, weights = varying_like((widen(request.x), request.channel_weights), request)
     metric, valid = over_channels(Weights.metric, weights, ~jnp.isnan(x))
-    counts = metric.observed.sum(axis=1, dtype=jnp.int32)
-    fault = jnp.select(
-        [
-            jnp.isinf(x).any(),
-            ~valid.all(),
-            ~enough_samples(counts, request.used_rank),
-            ~_valid_start(request),
-        ],
-        [
-            Status.INFINITE_INPUT,
-            Status.INVALID_WEIGHTS,
-            Status.TOO_FEW_SAMPLES,
-            Status.INVALID_START,
-        ],
-    ).astype(jnp.int32)
+    magnitude = jnp.abs(jax.lax.stop_gradient(x))
+    largest = jnp.where(metric.observed | (magnitude == jnp.inf), magnitude, 0).max()
+    faults = {
+        Status.INFINITE_INPUT: largest == jnp.inf,
+        Status.INVALID_WEIGHTS: ~valid.all(),
+        Status.TOO_FEW_SAMPLES: ~enough_samples(tally(metric.observed), request.used_rank),
+        Status.INVALID_START: ~_valid_start(request),
+    }
+    fault = jnp.select(list(faults.values()), list(faults)).astype(jnp.int32)
     x = jnp.where(metric.observed & (fault == 0), x, 0)
-    scale, size = 2 * binary_size(jnp.abs(x).max()), binary_size(metric.size())
+    scale, size = 2 * binary_size(jnp.where(fault == 0, largest, 0)), binary_size(metric.size())
     return Prepared(Problem(x * (1 / scale), metric.shrunk(size)), scale, size**2, fault)
 
 

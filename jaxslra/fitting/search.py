@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import blank_result, over_channels, select, varying_like
+from jaxslra.core.dense import tally
+from jaxslra.core.gaps import bridge_gaps
 from jaxslra.fitting.descent import Descent, Stopping, descend
 from jaxslra.fitting.esprit import esprit
 from jaxslra.fitting.plans import ESPRIT, PEAK, REAL, Move, Plan
@@ -25,6 +27,7 @@ from jaxslra.subspace.tables import Grid
 DISTINCT = 1e-9
 # An exchange could gain if a candidate offers this share of what the weakest mode is worth.
 CLOSE_CALL = 0.2
+GLANCE_STEPS, GLANCE_TOL = 20, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,13 +101,13 @@ class _State(NamedTuple):
 
 def first_start(land: Landscape) -> Poles:
     """The start that every search begins with."""
-    return _restart(land, interpolate(land.problem), Move(ESPRIT))
+    return _restart(land, bridge_gaps(land.problem.x, land.problem.metric.observed), Move(ESPRIT))
 
 
 def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array | bool) -> Descent:
     """The best descent that `plan` finds. `hint` is a last start, or unless `explore` the only."""
     channels, last = land.channels(), len(plan.moves.kind)  # type: ignore[arg-type]
-    filled = interpolate(land.problem)
+    filled = bridge_gaps(land.problem.x, land.problem.metric.observed)
 
     def exhausted(state: _State) -> jax.Array:
         futile = (state.move >= last) | ~state.survey.promising
@@ -136,7 +139,11 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
         if hint is not None:
             start, surplus = select(finale, (land.admit_free(hint), 0 * surplus), (start, surplus))
         cost = state.best.point.model.cost
-        result = land.descend(channels, start, jnp.where(first, jnp.inf, cost))
+        # A fit above the rank only has to show which mode is the weakest.
+        glance = land.stopping._replace(max_iter=GLANCE_STEPS, tol=GLANCE_TOL)
+        stopping = jax.tree.map(functools.partial(jnp.where, surplus > 0), glance, land.stopping)
+        rival = jnp.where(first, jnp.inf, cost)
+        result = dataclasses.replace(land, stopping=stopping).descend(channels, start, rival)
         lower, settles = _compare(land.stopping, result, state.best)
         lower, settles = first | (lower & (surplus == 0)), settles & (surplus == 0)
         survey = jax.lax.cond(
@@ -166,21 +173,6 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
     ).best
 
 
-def interpolate(problem: Problem) -> jax.Array:
-    """The channels with their gaps bridged by straight lines."""
-    x, observed = problem.x, problem.metric.observed
-
-    def bridged() -> jax.Array:
-        n, index = x.shape[1], jnp.arange(x.shape[1], dtype=jnp.int32)[None]
-        before = jax.lax.cummax(jnp.where(observed, index, -1), axis=1)
-        after = jax.lax.cummin(jnp.where(observed, index, n), axis=1, reverse=True)
-        before, after = jnp.where(before < 0, after, before), jnp.where(after == n, before, after)
-        left, right = (jnp.take_along_axis(x, i, axis=1, mode="clip") for i in (before, after))
-        return left + (right - left) * ((index - before) / jnp.maximum(after - before, 1))
-
-    return jax.lax.cond(observed.all(), lambda: x, bridged)
-
-
 def _compare(stopping: Stopping, new: Descent, old: Descent) -> tuple[jax.Array, jax.Array]:
     """Whether `new` is a lower minimum, and whether it at least finishes an unfinished one."""
     model, rival = new.point.model, old.point.model
@@ -197,7 +189,7 @@ def _survey(land: Landscape, point: cascade.CascadePoint, gated: bool, scan: jax
     # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
     tapered = scan & ~(gated & (weakest > cost))
     found = candidates(land.problem, point.signal(land.grid), land.undamped, tapered)
-    channels, samples = len(land.problem.x), land.problem.metric.observed.sum()
+    channels, samples = len(land.problem.x), tally(land.problem.metric.observed).sum()
     noise_peak = cost / samples * (2 * jnp.log(land.grid.n) + 10 + 3 * channels)
     could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
     unsettled = ~land.stopping.is_stationary(point.model)

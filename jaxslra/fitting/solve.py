@@ -10,7 +10,7 @@ from jaxslra.core.batching import blank_result, select, varying_like
 from jaxslra.core.glrr import normalise, roots
 from jaxslra.core.inputs import widen
 from jaxslra.core.precision import FAR
-from jaxslra.fitting.descent import Descent, Stopping, descend
+from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
 from jaxslra.fitting.implicit import Minimum
 from jaxslra.fitting.plans import SPARE, normal_plan, wide_plan
 from jaxslra.fitting.problem import Problem, Request, snap_to_axis
@@ -56,7 +56,7 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
         model = point.model._replace(cost=found.model.cost, tangent=tangent)
 
     stationarity = stopping.stationarity(model)
-    broken = ~(jnp.isfinite(stationarity) & jnp.isfinite(signal).all())
+    broken = ~jnp.isfinite(stationarity + model.cost)
     ran_out = iterations >= request.max_iter
     reached = jnp.where(ran_out, stationarity <= request.tol, stopping.is_stationary(model))
     status = jnp.select(
@@ -64,7 +64,9 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
         [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )
-    minimum = varying_like(Minimum.at(point, signal, model.cost, ~broken), problem)
+    # After a breakdown, zeros keep every output and derivative finite.
+    minimum = Minimum.at(point, signal, model.cost)
+    minimum = select(broken, jax.tree.map(jnp.zeros_like, minimum), minimum)
     return Solution(
         minimum, status.astype(jnp.int32), iterations, jnp.where(broken, 1, stationarity)
     )
@@ -86,7 +88,8 @@ def _search(
         return land.descend(land.channels(), first_start(land))
     if effort == "thorough":
         # The wide search only adds a start to the normal one, so it cannot end higher.
-        wide = dataclasses.replace(land, slots=land.slots + SPARE)
+        rough = land.stopping._replace(tol=jnp.maximum(land.stopping.tol, GOOD_ENOUGH))
+        wide = dataclasses.replace(land, slots=land.slots + SPARE, stopping=rough)
         hint = search(wide, wide_plan(land.slots), hint, explore).point.poles
     plan = normal_plan(land.slots)
     return search(land, plan._replace(rounds=1) if effort == "quick" else plan, hint, explore)

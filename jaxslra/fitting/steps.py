@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxslra.core.batching import varying_like
 from jaxslra.core.dense import invert_triangle, triangle
 from jaxslra.subspace.local_model import LocalModel
 
 
 class StepRule(NamedTuple):
-    """`propose(model, reach)` gives a step and the reach that it used, at most 1."""
+    """`propose(model, reach)` gives a step and the reach that it used. It begins at 1."""
 
     propose: Callable[[LocalModel, jax.Array], tuple[jax.Array, jax.Array]]
     shrink: float  # the reach after a failure, as a share of that used
@@ -19,15 +20,8 @@ class StepRule(NamedTuple):
     patience: int  # trials without progress before giving up
 
 
-# At full reach a step may be this many times the model's `scale`.
+# The first step may be this many times the model's `scale`.
 RADIUS = 4.0
-
-
-def newton_step(model: LocalModel, damping: jax.Array, exact: bool = True) -> jax.Array:
-    """Newton's step if `exact` and the Hessian is positive definite, else Gauss-Newton's."""
-    whitener, curvature_root = inverse_hessian(model, damping)
-    step = model.descent @ whitener
-    return whitener @ (curvature_root @ (step @ curvature_root) if exact else step)
 
 
 def inverse_hessian(model: LocalModel, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -43,16 +37,31 @@ def inverse_hessian(model: LocalModel, damping: jax.Array) -> tuple[jax.Array, j
 
 
 def _trusted(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
-    # This damping keeps a Gauss-Newton step within the radius, and fades with the gradient.
+    """Newton's step, damped until it fits the radius by Hebden's iteration on 1/length."""
     radius = RADIUS * reach
-    step = newton_step(model, model.tangent / (2 * radius * model.scale))
-    length = jnp.max(jnp.abs(step) / model.scale)
+
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        count, damping, _, _ = state
+        root = jnp.matmul(*inverse_hessian(model, jnp.sqrt(damping) / model.scale))
+        step = root @ (model.descent @ root)
+        length = jnp.linalg.norm(step / model.scale)
+        slope = jnp.sum(((step / model.scale**2) @ root) ** 2)
+        return count + 1, damping + length**2 / slope * (length / radius - 1), step, length
+
+    def too_long(state: tuple[jax.Array, ...]) -> jax.Array:
+        return (state[0] < 8) & (state[3] > 1.5 * radius)
+
+    start = varying_like((0, 0.0, jnp.zeros_like(model.descent), jnp.inf), model, reach)
+    _, _, step, length = jax.lax.while_loop(too_long, attempt, start)
     return step * (radius / jnp.maximum(length, radius)), jnp.minimum(length / RADIUS, reach)
 
 
 def _halved(exact: bool) -> StepRule:
     def propose(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return reach * newton_step(model, jnp.zeros_like(model.scale), exact), reach
+        whitener, curvature_root = inverse_hessian(model, jnp.zeros_like(model.scale))
+        root = whitener @ curvature_root if exact else whitener
+        gamma = jnp.minimum(reach, 1)
+        return gamma * root @ (model.descent @ root), gamma
 
     return StepRule(propose, shrink=0.5, grow=2.0**51, patience=51)
 

@@ -51,7 +51,7 @@ def candidates(
         norm = jnp.sum(envelope * taper**2, axis=1, keepdims=True) + 1e-30
         spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(residual * taper, size)
         gain = jnp.sum(squared(spectrum) / norm, axis=0)
-        on_axis = on_axis.at[k].set(gain[jnp.array([0, size // 2])])
+        on_axis = on_axis.at[k].set(gain[:: size // 2])
         return jnp.maximum(gain, highest), jnp.where(gain > highest, k, taper_of), on_axis
 
     bins = size // 2 + 1 if real else size
@@ -60,7 +60,7 @@ def candidates(
     highest, taper_of, on_axis = jax.lax.fori_loop(0, count, scan, varying_like(start, residual))
 
     if real:
-        highest = 2 * highest.at[jnp.array([0, -1])].set(0)
+        highest = 2 * jnp.pad(highest[1:-1], 1)
     summits = (highest >= jnp.roll(highest, 1)) & (highest > jnp.roll(highest, -1))
     peak = _largest(jnp.where(summits, highest, 0))
     peaks = jnp.exp(rates[taper_of[peak]] + 2j * jnp.pi * peak / size)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import adjoint
+from jaxslra.core.dense import adjoint, tally
 from jaxslra.core.metric import Diagonal, Metric
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.tables import Grid, Tables
@@ -82,14 +83,14 @@ class Tabulated(NamedTuple):
 
     def _weighted_roots(self, unit: jax.Array) -> jax.Array:
         k = unit.shape[1]
-        row, column = jnp.tril_indices(k)
+        row, column = np.tril_indices(k)
         products = unit[:, row] * unit[:, column].conj()
         packed = self.grid.stream(
             lambda fresh, weights, _: jnp.where(fresh, weights, 0).astype(float) @ products,
             self.weights,
         ).reshape(-1, len(row))
-        row, column = jnp.indices((k, k))
-        return _root(packed[:, row * (row + 1) // 2 + jnp.minimum(column, row)])
+        row, column = np.indices((k, k))
+        return _root(packed[:, row * (row + 1) // 2 + np.minimum(column, row)])
 
 
 class Compressed(NamedTuple):
@@ -137,7 +138,9 @@ def as_channel(x: jax.Array, metric: Metric, energy: jax.Array, slots: int) -> C
     # Each block shrinks to 3·slots numbers, which only pays if it is well wider than that.
     if not isinstance(metric, Diagonal) or grid.width < 8 * slots or grid.n < 1024:
         return WrittenOut(x, metric, grid)
-    return Tabulated(x, metric.weights, energy, jnp.all(metric.weights == metric.weights[0]), grid)
+    return Tabulated(
+        x, metric.weights, energy, tally(metric.weights != metric.weights[0]) == 0, grid
+    )
 
 
 def _root(grams: jax.Array) -> jax.Array:

@@ -16,6 +16,8 @@ from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, reciprocal, slo
 
 # The chains divide at the widest gap between these values of n·log|pole|.
 GROWTH_SPLIT = (1.0, 8.0)
+# Poles within about this many times 1/n of each other form a cluster.
+CLUSTER = 4.0
 
 
 class Realisation(NamedTuple):
@@ -77,8 +79,10 @@ def realise(poles: Poles, n: int, real: bool) -> Realisation:
     backward, role = backward[owner], poles.role[owner]
     local = jnp.where(place == 1, local[owner].conj(), local[owner])
 
-    # Mirrors stay 2/n inside the circle, so that poles on it still give distinct functions.
-    mirrors = local * jnp.minimum(1, jnp.exp(-2 / n) / jnp.sqrt(squared(local) + TINY))
+    # Mirrors stay inside the circle, so that poles on it still give distinct functions. A cluster
+    # of t poles gives Laguerre polynomials, which are best conditioned on a range of about 2t.
+    cluster = jnp.sum(1 / (1 + squared(local[:, None] - local[None]) * (n / CLUSTER) ** 2), axis=1)
+    mirrors = local * jnp.minimum(1, jnp.exp(-2 * cluster / n) / jnp.sqrt(squared(local) + TINY))
     side = jnp.sign(local.imag).astype(int) if real else jnp.zeros(len(local), int)
     index = jnp.arange(len(local))
     diagonal, beside, drive, read, gain = _sections(local, mirrors, side, real)

@@ -125,6 +125,10 @@ def tabulate(
 def _doubled(rows: jax.Array, squares: list[jax.Array], count: int) -> jax.Array:
     """`rows @ P^k` for k below `count`, given P, P², P⁴ and so on."""
     table, total = rows, count * len(rows)
-    for square in squares[: (count - 1).bit_length()]:
-        table = jnp.concatenate([table, table[: total - len(table)] @ square])
-    return table.reshape(count, *rows.shape)
+    # Two doublings for each concatenation halve the kernels to compile.
+    for level in range(0, (count - 1).bit_length(), 2):
+        parts = [table]
+        for square in squares[level : level + 2]:
+            parts += [part @ square for part in parts]
+        table = jnp.concatenate(parts[: -(-total // len(table))])
+    return table[:total].reshape(count, *rows.shape)
