@@ -13,10 +13,14 @@ past, future = co2.iloc[:-HELD_OUT].to_numpy(), co2.iloc[-HELD_OUT:].to_numpy()
 
 season = np.exp(2j * np.pi * YEARS_PER_WEEK * np.array([1, -1, 2, -2]))
 last_year, rise = past[-52:], np.mean(past[-52:] - past[-572:-520]) / 10
+age = YEARS_PER_WEEK * np.arange(len(past))[::-1]
 forecasts = {
     "rank 7, all poles free": jaxslra.fit(past, 7).forecast(HELD_OUT),
     "rank 7, quadratic trend and seasons fixed": jaxslra.fit(
         past, 7, fixed_poles=[1, 1, 1, *season]
+    ).forecast(HELD_OUT),
+    "the same, weights halving every three years back": jaxslra.fit(
+        past, 7, weights=0.5 ** (age / 3), fixed_poles=[1, 1, 1, *season]
     ).forecast(HELD_OUT),
     "last year, plus the last decade's mean rise": np.concatenate(
         [last_year + year * rise for year in range(1, 6)]

@@ -10,7 +10,7 @@ import jaxslra
 
 args = arguments(__doc__)
 t, truth = jnp.arange(100), jnp.array([0.11, 0.01, 1.0, 0.5])
-levels = np.logspace(-3, 0.25, 6 if args.quick else 14)
+levels = np.logspace(-2, 0.25, 4 if args.quick else 10)
 
 
 def signal(p: jax.Array) -> jax.Array:

@@ -93,10 +93,10 @@ figure, (top, bottom) = plt.subplots(
 top.plot(x[0], ".", color="0.55", label="data")
 top.plot(clean[0], color="black", lw=3, alpha=0.25, label="truth")
 print("\nHeld-out rms error:")
-for name, estimate in estimates.items():
-    error = np.sqrt(np.mean((estimate - clean) ** 2))
+errors = {name: np.sqrt(np.mean((estimate - clean) ** 2)) for name, estimate in estimates.items()}
+for name, error in errors.items():
     print(f"{error:7.4f}  {name}")
-    top.plot(estimate[0], lw=1, label=f"{name}: {error:.3f}")
+    top.plot(estimates[name][0], lw=1, label=f"{name}: {error:.3f}")
 top.legend(frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=9)
 bottom.semilogy(sample_weights(weigher, x[:1])[0], color="C2")
 bottom.set(xlabel="sample", ylabel="learnt weight")

@@ -20,7 +20,7 @@ def coloured(count):
 
 
 def test_fit_ar_beats_the_plain_fit_under_strong_noise():
-    clean = 3 * CLEAN
+    clean = 0.5 * np.cos(1.3 * T) + 0.5 * np.cos(2.2 * T + 1)
     x = clean + coloured(40)
     result = jaxslra.fit_ar(x, 4, 2)
     joint, plain = (

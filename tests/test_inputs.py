@@ -141,7 +141,8 @@ def test_import_turns_on_float64_and_starts_nothing():
     # The device count can only be set before a backend starts.
     code = (
         "import sys, jax, jaxslra; jax.config.update('jax_num_cpu_devices', 3);"
-        "print(jax.numpy.ones(1).dtype, jax.device_count('cpu'), {'pandas', 'matplotlib'} & {*sys.modules})"
+        "print(jax.numpy.ones(1).dtype, jax.device_count('cpu'),"
+        "      {'pandas', 'matplotlib'} & {*sys.modules})"
     )
     assert run(code).stdout.strip() == "float64 3 set()"
 

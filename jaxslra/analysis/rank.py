@@ -77,8 +77,8 @@ def select_rank(
     ranks = np.arange(lowest, max_rank + 1)
 
     hint = Poles.of(jnp.zeros((*batch, max_rank)), UNUSED)
-    blank = blank_result(fit_batch, request._replace(hint=hint))
-    best = _Best(jnp.full(batch, lowest), jnp.full(batch, jnp.inf), blank, hint)
+    blank = blank_result(_fit_and_score_batch, request._replace(hint=hint))[0]
+    best = _Best(jnp.full(batch, lowest, int), jnp.full(batch, jnp.inf, float), blank, hint)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((request, best)))
     if traced:
         best = varying_like(best, request)
@@ -109,7 +109,7 @@ class _Best(NamedTuple):
 @jax.jit
 def _try_rank(request: Request, best: _Best, rank: jax.Array) -> tuple[_Best, jax.Array]:
     request = request._replace(used_rank=rank, hint=best.latest)
-    fit, score, poles = over_series(_fit_and_score, request)
+    fit, score, poles = _fit_and_score_batch(request)
     # The lowest rank is kept whatever its score, so that a faulty series keeps its status.
     better = (score < best.score) | (best.rank == rank)
 
@@ -118,6 +118,11 @@ def _try_rank(request: Request, best: _Best, rank: jax.Array) -> tuple[_Best, ja
 
     kept = jax.tree.map(keep, (jnp.full_like(best.rank, rank), score, fit), best[:3])
     return _Best(*kept, latest=poles), score  # type: ignore[misc]
+
+
+@jax.jit
+def _fit_and_score_batch(request: Request) -> tuple[Fit, jax.Array, Poles]:
+    return over_series(_fit_and_score, request)
 
 
 def _fit_and_score(request: Request) -> tuple[Fit, jax.Array, Poles]:

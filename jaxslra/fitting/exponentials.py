@@ -98,9 +98,7 @@ class ExponentialSum:
         """Frequency and damping for a unit time step."""
         exponent = jnp.log(reciprocal(poles))
         frequency = -exponent.imag / (2 * jnp.pi)
-        if self.chart.chains.real:
-            frequency *= jnp.where(frequency < 0, -1, 1)
-        return frequency + 0.0, exponent.real
+        return jnp.abs(frequency) if self.chart.chains.real else frequency, exponent.real
 
     def _quantities(self, parameters: Parameters) -> tuple[jax.Array, ...]:
         """Frequency, damping, amplitude and phase of each state."""

@@ -79,7 +79,7 @@ class Modes(Printed):
             columns |= {f"amplitude{label}": amplitude[channel], f"phase{label}": phase[channel]}
         unresolved = np.asarray(self.valid) & ~np.asarray(self.resolved)
         rows = [
-            [*(f"{column[k]:.6g}" for column in columns.values()), "*" * int(unresolved[k])]
+            [*(f"{column[k]:z.6g}" for column in columns.values()), "*" * int(unresolved[k])]
             for k in np.flatnonzero(self.valid)
         ]
         hidden = len(amplitude) - _SHOWN_CHANNELS
