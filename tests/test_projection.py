@@ -17,7 +17,7 @@ METHODS = ["vp", "s-vp", "s-vp-h"]
 
 
 def textbook(x, glrr, covariance, observed):
-    """Equation 3.6 on the observed samples; the gaps are extra unknowns."""
+    """The constrained least-squares problem, by its dense optimality system."""
     q = jnp.stack([jnp.pad(glrr, (i, N - 4 - i)) for i in range(N - 3)])
     seen = np.flatnonzero(observed)
     block = np.ix_(seen, seen)
