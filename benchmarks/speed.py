@@ -104,9 +104,8 @@ def gradient(out: Path) -> None:
         times = in_turns(
             [jax.tree_util.Partial(jax.jit(f), x) for f in (loss, jax.value_and_grad(loss))]
         )
-        print(
-            f"| {name} | {np.median(times[:, 0]):.3g} | {np.median(times[:, 1] / times[:, 0]):.2f} |"
-        )
+        alone, ratio = np.median(times[:, 0]), np.median(times[:, 1] / times[:, 0])
+        print(f"| {name} | {alone:.3g} | {ratio:.2f} |", flush=True)
 
 
 def iteration(out: Path) -> None:

@@ -33,7 +33,7 @@ def differences(x: jax.Array, coefs: jax.Array) -> jax.Array:
     # A double root makes the subspace move N² times as fast as the coefficients.
     h = 2.0 ** max(round(np.log2(1e-4 / len(x) ** 2)), -48)
     steps = h * jnp.concatenate([jnp.eye(4), -jnp.eye(4)])
-    ahead, behind = jnp.split(projection(x, coefs[None] + steps), 2)
+    ahead, behind = jnp.split(jax.vmap(projection, (None, 0))(x, coefs[None] + steps), 2)
     return (ahead - behind).T / (2 * h)
 
 

@@ -14,7 +14,7 @@ years, x = table["YEAR"].to_numpy(), np.sqrt(table["SUNACTIVITY"].to_numpy())
 
 # BIC and the error bars need white noise, so first estimate how this noise is correlated.
 coefs = jaxslra.fit_ar(x, rank=7, order=2).ar_coefs
-choice = jaxslra.select_rank(x, max_rank=13, weights=jaxslra.ar_weights(coefs))
+choice = jaxslra.select_rank(x, max_rank=5 if args.quick else 13, weights=jaxslra.ar_weights(coefs))
 modes, errors = choice.fit.modes(), choice.fit.mode_errors()
 cycles = np.flatnonzero(modes.valid & (modes.frequency > 0))
 period = 1 / modes.frequency[cycles]
@@ -30,7 +30,7 @@ axes["A"].plot(years, x, ".", color="0.55", ms=4, label="data")
 axes["A"].plot(years, choice.fit.signal, lw=1, label=f"rank {choice.rank}")
 axes["A"].set(xlabel="year", ylabel="√(sunspot number)")
 axes["A"].legend(frameon=False, ncols=2)
-axes["B"].plot(np.arange(1, 14), choice.scores, "o-")
+axes["B"].plot(1 + np.arange(len(choice.scores)), choice.scores, "o-")
 axes["B"].set(xlabel="rank", ylabel="BIC")
 bars = {"xerr": 1.96 * period_error, "yerr": 1.96 * errors.amplitude[cycles]}
 axes["C"].errorbar(period, modes.amplitude[cycles], **bars, fmt="o", capsize=3)

@@ -24,8 +24,22 @@ def reference():
     )
 
 
+# Tests of rounding error, and long computations, get the compiler's full optimisation.
+OPTIMISED = {"accuracy", "basis", "engine", "projection", "reference_series", "vpgn"}
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilation(tmp_path_factory, worker_id):
+    """Compile each program once for all the modules of one process."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp(worker_id)))
+
+
 @pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Each compiled kernel holds memory maps, and a process may only have so many."""
+def compilation(request):
+    """Most of the suite's time is compilation, and skipping optimisation saves a third of it."""
+    plain = request.module.__name__.removeprefix("test_") not in OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", plain)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
     yield
+    # Each compiled kernel holds memory maps, and a process may only have so many.
     jax.clear_caches()

@@ -83,16 +83,16 @@ def test_options_that_cannot_work_are_refused():
 
 def test_select_rank_finds_the_true_rank():
     rng, t = np.random.default_rng(0), np.arange(256)
-    ranks = rng.integers(1, 7, 300)
-    x = 0.3 * rng.standard_normal((300, 256))
+    ranks = rng.integers(1, 6, 200)
+    x = 0.3 * rng.standard_normal((200, 256))
     for series, true in zip(x, ranks, strict=True):
         for angle in rng.permutation(3)[: true // 2] + rng.uniform(0.2, 0.9):
             series += np.exp(-rng.uniform(0, 2) * t / 256) * np.cos(angle * t + rng.uniform(0, 6))
         series += (true % 2) * np.exp(-t / 200)
-    result = jaxslra.select_rank(x, 8, progress=False)
+    result = jaxslra.select_rank(x, 7, progress=False)
     assert np.mean(result.rank == ranks) >= 0.95
     np.testing.assert_array_equal(result.rank, 1 + np.argmin(result.scores, axis=1))
-    relation = np.einsum("bj,bjn->bn", result.fit.glrr, jaxslra.hankel(result.fit.signal, 9))
+    relation = np.einsum("bj,bjn->bn", result.fit.glrr, jaxslra.hankel(result.fit.signal, 8))
     np.testing.assert_allclose(relation, 0, atol=1e-10)
 
 

@@ -105,3 +105,17 @@ def test_new_values_do_not_retrace(monkeypatch):
 def test_large_batches_do_not_deadlock(what):
     script = Path(__file__).with_name("programs") / "large_batch.py"
     subprocess.run([sys.executable, script, what], check=True, timeout=400)
+
+
+def test_reverse_mode_through_a_batch_with_banded_weights_and_gaps():
+    glrr = np.poly(POLES).real[::-1]
+
+    def loss(coefs):
+        weights = jaxslra.ar_weights(coefs)
+        fitted = jaxslra.fit(BATCH, 4, weights=weights, init_poles=POLES).signal
+        return jnp.sum(fitted**3) + jnp.sum(jaxslra.project(BATCH, glrr, weights) ** 3)
+
+    both = jax.jit(jax.value_and_grad(loss))
+    assert both(0.5)[1] == pytest.approx(
+        float(both(0.50001)[0] - both(0.49999)[0]) / 2e-5, rel=1e-6
+    )

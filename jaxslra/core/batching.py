@@ -68,6 +68,21 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flags: jax.Array) -> jax.Array:
+    """Whether any flag is set, in any series of an enclosing `vmap` too.
+
+    A branch on this stays a branch under `vmap`, where it would otherwise run both sides, and
+    could no longer be transposed.
+    """
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_vmap(size: int, batched: Sequence[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return anywhere(flags), False
+
+
 def over_batch(
     function: Callable[..., Any], batch: tuple[int, ...], *pairs: tuple[Any, Any]
 ) -> Any:

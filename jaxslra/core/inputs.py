@@ -181,8 +181,9 @@ def _is_even(index: Any) -> bool:
         return steady(index.asi8) or steady(index.asi8, slack=1)
     if getattr(index, "freq", None) is not None:
         return index.is_monotonic_increasing
-    local = index.tz_localize(None) if hasattr(index, "tz_localize") else index
-    instants, dates = (np.asarray(i.values, dtype="datetime64[us]") for i in (index, local))
+    zoned = getattr(index, "tz", None) is not None
+    clocks = (index.tz_convert(None), index.tz_localize(None)) if zoned else (index, index)
+    instants, dates = (np.asarray(clock, dtype="datetime64[us]") for clock in clocks)
     days = dates.astype("datetime64[D]")
     workdays = np.is_busday(days).all() and steady(np.busday_count(days[0], days))
     months = steady(dates.astype("datetime64[M]"))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core import banded
-from jaxslra.core.batching import varying_like
+from jaxslra.core.batching import anywhere, varying_like
 
 
 class Diagonal(NamedTuple):
@@ -110,4 +110,4 @@ def _if_gaps(
     observed: jax.Array, function: Callable[[jax.Array], jax.Array], v: jax.Array
 ) -> jax.Array:
     """`function(v)` if a sample is missing, else `v`: complete series skip the long scans."""
-    return jax.lax.cond(observed.all(), lambda v: v, function, varying_like(v, observed))
+    return jax.lax.cond(anywhere(~observed), function, lambda v: v, varying_like(v, observed))

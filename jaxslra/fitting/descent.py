@@ -21,8 +21,8 @@ HOPELESS = 100.0
 class Stopping(NamedTuple):
     """When a descent ends."""
 
-    max_iter: jax.Array
-    tol: jax.Array
+    max_iter: Any
+    tol: Any
     rounding: jax.Array  # the W-norm by which rounding the poles can move the signal
 
     @classmethod

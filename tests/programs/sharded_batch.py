@@ -21,9 +21,11 @@ weights = jaxslra.ar_weights([0.4]) if how == "shard_map" else None
 def work(x):
     def loss(x):
         if how == "auto":
-            fit = jax.vmap(lambda x: jaxslra.fit(x, 2))(x)
+            fit = jax.vmap(lambda x: jaxslra.fit(x, 2, init_poles=[0.9 + 0.4j, 0.9 - 0.4j]))(x)
         else:
-            fit = jaxslra.fit(x, 2, weights=weights)
+            fit = jaxslra.fit(
+                x, 2, weights=weights, effort="quick" if weights is None else "normal"
+            )
         return jnp.sum(fit.signal**3), (fit.signal, fit.poles)
 
     return jax.grad(loss, has_aux=True)(x)
