@@ -38,7 +38,12 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return 1e3 * (time.perf_counter() - started), result
 
 
-def in_turns(calls: list[Callable[[], Any]], repeats: int = 15) -> np.ndarray:
+def fastest(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+    """The fastest of three calls. The first after the other side's turn finds its memory gone."""
+    return min((timed(function, *args) for _ in range(3)), key=lambda run: run[0])
+
+
+def in_turns(calls: list[Callable[[], Any]], repeats: int = 9) -> np.ndarray:
     """Times of shape (repeats, calls), after a first round that compiles."""
     return np.array([[timed(call)[0] for call in calls] for _ in range(repeats + 1)])[1:]
 
@@ -54,17 +59,14 @@ def compare(n: int, rank: int, warm: bool, gaps: float, count: int) -> tuple[flo
         return [scipy_fit(x, start if warm else periodogram_exponents(x, rank)) for x in batch]
 
     ours, rows = jax.jit(one if count == 1 else jax.vmap(one)), []
-    for _ in range(10 if n * count > 10**5 else 22):
+    for _ in range(5 if n * count * rank > 4 * 10**5 else 9):
         batch = np.array([make_series(n, rank, rng, gaps) for _ in range(count)])
-        their_time, their_cost = timed(theirs, batch)
-        # Each side's idle threads spin for a while, and would slow the other.
-        time.sleep(0.2)
-        our_time, fit = timed(
-            ours, jax.device_put(batch if count > 1 else batch[0]).block_until_ready()
-        )
+        x = jax.device_put(batch if count > 1 else batch[0])
+        their_time, their_cost = fastest(theirs, batch)
+        our_time, fit = fastest(ours, x)
         counts = np.all(np.ravel(fit.cost) <= np.array(their_cost) * (1 + 1e-8))
         rows.append((our_time, their_time, their_time / our_time if counts else 0, counts))
-    return *np.median(rows[1:], axis=0)[:3], np.mean(rows[1:], axis=0)[3]
+    return *np.median(rows, axis=0)[:3], np.mean(rows, axis=0)[3]
 
 
 def ratios(out: Path) -> None:

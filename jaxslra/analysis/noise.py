@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.autoregression import from_partial
 from jaxslra.core.batching import blank_result, in_turn, varying_like
 from jaxslra.core.dense import inverse
-from jaxslra.core.inputs import as_integer, as_series
+from jaxslra.core.inputs import as_integer, as_series, concrete
 from jaxslra.core.limits import MAX_AR_ORDER, check_size
 from jaxslra.core.precision import TINY
 from jaxslra.core.weights import Weights
@@ -75,9 +76,11 @@ def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
     request = make_request(as_series(x), rank, False, **options)
     require_cascade(request, "fit_ar")
     n, rank = request.x.shape[-1], request.options.rank
-    if order > min(MAX_AR_ORDER, n - 2 * rank - 1):
+    observed = request.weights.known_observed(concrete(request.x))
+    spare = np.broadcast_to(observed, request.x.shape).sum(axis=-1).min() - 2 * rank
+    if order > min(MAX_AR_ORDER, spare - 1):
         raise ValueError(
-            f"`order` must be at most {MAX_AR_ORDER}, and below the {n - 2 * rank} samples that "
+            f"`order` must be at most {MAX_AR_ORDER}, and below the {spare} samples that "
             f"rank {rank} leaves free, not {order}. Lower `order` or `rank`."
         )
     if request.weights.kind not in ("identity", "diagonal"):
@@ -106,7 +109,10 @@ def _fit_ar_one(order: int, request: Request) -> ARFit:
         return inverse(hessian + TINY**0.25 * jnp.eye(order)) @ vector
 
     angles = jax.lax.custom_root(score, found, lambda _, start: start, tangent_solve)
-    return ARFit(assemble(_with_noise(request, angles), solution), _coefs(angles))
+    fit = assemble(_with_noise(request, angles), solution)
+    short = fit._model.observed.sum() <= 2 * request.options.rank + order
+    status = jnp.where(short & (fit.status <= Status.STALLED), Status.TOO_FEW_SAMPLES, fit.status)
+    return ARFit(dataclasses.replace(fit, status=status.astype(jnp.int32)), _coefs(angles))
 
 
 class _Round(NamedTuple):

@@ -96,7 +96,9 @@ def select_rank(
         options=dataclasses.replace(request.options, rank=rank),
         used_rank=np.int64(rank),
     )
-    return RankSelection(rank, scores, fit_batch(exact))
+    fit = fit_batch(exact)
+    steps = fit.iterations + best.fit.iterations
+    return RankSelection(rank, scores, dataclasses.replace(fit, iterations=steps))
 
 
 class _Best(NamedTuple):

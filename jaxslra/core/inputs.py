@@ -110,8 +110,9 @@ def first_index(mask: np.ndarray) -> int | tuple[int, ...]:
 
 
 def _as_numpy(value: Any, name: str) -> np.ndarray:
-    if isinstance(value, list | tuple) and value and np.ma.isMaskedArray(value[0]):
-        value = [_as_numpy(row, name) for row in value]
+    if isinstance(value, list | tuple):
+        nested = list | tuple | np.ma.MaskedArray
+        value = [_as_numpy(row, name) if isinstance(row, nested) else row for row in value]
     try:
         array = np.asanyarray(value)
     except ValueError:
@@ -136,7 +137,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     def number(item: Any) -> Any:
         if array.ndim and (item is None or type(item).__name__ == "NAType"):
             return np.nan
-        if isinstance(item, str | bytes | complex):
+        if isinstance(item, str | bytes | complex | np.complexfloating):
             return item
         try:
             return float(item)

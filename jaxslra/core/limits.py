@@ -2,6 +2,9 @@
 
 MAX_RANK = 200
 MAX_AR_ORDER = 32
+# For a banded W, Γ is dense: O(N²) memory and O(N³) time.
+MAX_DENSE_LENGTH = 2000
+MAX_HANKEL_ENTRIES = 5 * 10**8
 MAX_SAMPLES = 10**8
 # Bounds n·rank where the basis is written out, and √n·rank² where it is tabulated.
 MAX_ENTRIES = 5 * 10**7

@@ -51,7 +51,7 @@ class Weights:
             return Diagonal(observed), jnp.array(True)
         values = widen(self.values)
         if self.kind == "diagonal":
-            values = jnp.where(observed, values, 0)
+            values = jnp.where(observed & (values != 0), values, 0)
             valid = jnp.all(jnp.isfinite(values) & (values >= 0))
             return Diagonal(jnp.where(valid, values, 1)), valid
         if self.kind == "ar":

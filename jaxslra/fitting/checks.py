@@ -9,8 +9,7 @@ from jaxslra.core.inputs import as_array, as_choice, as_integer, check_batch, co
 from jaxslra.core.limits import check_size
 from jaxslra.core.weights import Weights, as_weights
 from jaxslra.fitting.problem import Options, Request, enough_samples, valid_poles
-from jaxslra.subspace.arguments import as_glrr
-from jaxslra.subspace.gamma import check_length
+from jaxslra.subspace.arguments import as_glrr, check_gamma
 from jaxslra.subspace.vpgn import PROJECTION_OF
 
 METHODS = ("cascade", *PROJECTION_OF)
@@ -35,8 +34,13 @@ def make_request(
     undamped: Any = False,
     max_iter: Any = MAX_ITER,
     tol: Any = TOL,
+    **unknown: Any,
 ) -> Request:
     """The request for the series `x`, which has been through `as_series`."""
+    if unknown:
+        raise TypeError(
+            f"There is no option `{next(iter(unknown))}`. See `jaxslra.fit` for the options."
+        )
     rank = as_integer(rank, rank_name, minimum=1)
     method, effort = as_choice(method, "method", METHODS), as_choice(effort, "effort", EFFORTS)
     if not isinstance(undamped, bool | np.bool_):
@@ -104,12 +108,7 @@ def _check_paper_method(method: str, x: Any, weights: Weights, constrained: bool
         what = "`fixed_poles` or `undamped`" if constrained else "complex `x`"
         raise ValueError(f"Method {method!r} does not take {what}. Use method='cascade'.")
     if method == "vpgn":
-        check_length(weights.kind, x.shape[-1], method, "'cascade', 'fft-vpgn' or 's-vpgn'")
-        if weights.has_known_gaps(concrete(x)):
-            raise ValueError(
-                "Method 'vpgn' needs W⁻¹, which a missing sample or a zero weight rules out. "
-                "Any other `method` takes them."
-            )
+        check_gamma(weights, x, method, "'cascade', 'fft-vpgn' or 's-vpgn'")
 
 
 def _check_observed(x: Any, weights: Weights, rank: int, name: str) -> None:
@@ -150,7 +149,7 @@ def _as_poles(value: Any, name: str, x: Any, counts: Any, wanted: str) -> Any:
 
 
 def _as_start_glrr(value: Any, x: Any, rank: int) -> Any:
-    glrr = as_glrr(value, x.shape[-1], "init_glrr", real=not jnp.iscomplexobj(x))
+    glrr = as_glrr(value, x.shape[-1], "init_glrr", real=not jnp.iscomplexobj(x), written_out=False)
     if glrr.shape[-1] != rank + 1:
         raise ValueError(
             f"`init_glrr` must have rank + 1 = {rank + 1} entries, not {glrr.shape[-1]}."

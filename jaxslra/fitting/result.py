@@ -44,7 +44,7 @@ class Fit(Printed):
 
     @property
     def converged(self) -> jax.Array:
-        """Whether the fit is a stationary point: `stationarity` is at most `max(tol, 1e-6)`."""
+        """Whether `stationarity` reached `tol`, or 1e-6 where rounding allowed no further step."""
         return self.status == Status.CONVERGED
 
     @property

@@ -177,7 +177,7 @@ def _compare(stopping: Stopping, new: Descent, old: Descent) -> tuple[jax.Array,
     """Whether `new` is a lower minimum, and whether it at least finishes an unfinished one."""
     model, rival = new.point.model, old.point.model
     margin = DISTINCT * rival.cost + stopping.cost_noise(rival.cost)
-    lower = (model.cost < rival.cost - margin) | jnp.isnan(rival.tangent)
+    lower = ((model.cost < rival.cost - margin) & new.point.determined) | jnp.isnan(rival.tangent)
     flat, was_flat = stopping.is_stationary(model), stopping.is_stationary(rival)
     return lower & jnp.isfinite(model.tangent), (model.cost <= rival.cost) & flat & ~was_flat
 

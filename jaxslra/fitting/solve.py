@@ -60,7 +60,7 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
     ran_out = iterations >= request.max_iter
     reached = jnp.where(ran_out, stationarity <= request.tol, stopping.is_stationary(model))
     status = jnp.select(
-        [broken, reached, ran_out],
+        [broken, reached & point.determined, ran_out],
         [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
         Status.STALLED,
     )

@@ -31,11 +31,12 @@ _MESSAGES = {
     Status.CONVERGED: "The fit reached a stationary point.",
     Status.MAX_ITER: (
         "The descent was still moving after `max_iter` steps. Raise `max_iter`, or lower `rank`: "
-        "surplus modes converge slowly."
+        "surplus modes converge slowly. In `fit_ar`, lowering `order` helps too."
     ),
     Status.STALLED: (
-        "No step lowers the cost, but the point is not stationary: rounding limits the fit. "
-        "Use method='cascade', lower `rank`, or subtract a large offset."
+        "Rounding limits the fit: no step helps although the point is not stationary, or a mode "
+        "lives almost wholly in a gap. Use method='cascade', lower `rank`, trim missing ends, or "
+        "subtract a large offset."
     ),
     Status.BREAKDOWN: (
         "The method could not evaluate the start. For the paper's methods Γ is not numerically "

@@ -6,10 +6,13 @@ import jax
 import numpy as np
 
 from jaxslra.core.inputs import as_array, as_integer, concrete
-from jaxslra.core.limits import check_size
+from jaxslra.core.limits import MAX_DENSE_LENGTH, check_size
+from jaxslra.core.weights import Weights
 
 
-def as_glrr(value: Any, n: int, name: str = "glrr", *, real: bool = True) -> Any:
+def as_glrr(
+    value: Any, n: int, name: str = "glrr", *, real: bool = True, written_out: bool = True
+) -> Any:
     """A batch of GLRRs that fits series of n samples."""
     glrr = _as_finite(value, name, real)
     if glrr.ndim == 0 or not 2 <= glrr.shape[-1] <= n:
@@ -17,7 +20,7 @@ def as_glrr(value: Any, n: int, name: str = "glrr", *, real: bool = True) -> Any
             f"`{name}` must have between 2 and {n} entries along its last axis (the rank plus "
             f"one, and no more than the samples), but has shape {glrr.shape}."
         )
-    check_size(n, glrr.shape[-1] - 1, written_out=real)
+    check_size(n, glrr.shape[-1] - 1, written_out=written_out)
     known = concrete(glrr)
     if known is not None and not known.any(axis=-1).all():
         raise ValueError(f"`{name}` is all zero, which is no relation. Give it a nonzero entry.")
@@ -42,6 +45,20 @@ def as_pivot(tau: Any, rank: int) -> int:
     if index > rank:
         raise ValueError(f"`tau` is a 0-based index into {rank + 1} entries, so cannot be {index}.")
     return index
+
+
+def check_gamma(weights: Weights, x: Any, method: str, others: str) -> None:
+    """Raise if Γ, which `method` needs and `others` do not, is too large or does not exist."""
+    if weights.kind in ("ar", "banded") and x.shape[-1] > MAX_DENSE_LENGTH:
+        raise ValueError(
+            f"With a banded W, method {method!r} needs a dense Γ, and is limited to "
+            f"{MAX_DENSE_LENGTH} samples; `x` has {x.shape[-1]}. Use {others}, which scale."
+        )
+    if weights.has_known_gaps(concrete(x)):
+        raise ValueError(
+            f"Method {method!r} needs W⁻¹, which a missing sample or a zero weight rules out. "
+            f"Use {others}."
+        )
 
 
 def common_batch(**arrays: Any) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from jaxslra.core.batching import over_batch
 from jaxslra.core.dense import qr, scattered
 from jaxslra.core.glrr import windows
 from jaxslra.core.inputs import as_integer, as_series, widen
+from jaxslra.core.limits import MAX_HANKEL_ENTRIES
 from jaxslra.subspace.arguments import as_glrr, require_result
 from jaxslra.subspace.circulant import circulant
 
@@ -36,6 +37,10 @@ def hankel(x: Any, rows: int) -> jax.Array:
     x, rows = as_series(x), as_integer(rows, "rows", minimum=1)
     if rows > x.shape[-1]:
         raise ValueError(f"`rows` must be at most the {x.shape[-1]} samples of `x`, not {rows}.")
+    if rows * (x.shape[-1] - rows + 1) > MAX_HANKEL_ENTRIES:
+        raise ValueError(
+            f"The matrix would have over {MAX_HANKEL_ENTRIES:,} entries. Lower `rows`."
+        )
     return windows(jnp.asarray(x), rows)
 
 

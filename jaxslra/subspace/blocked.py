@@ -19,7 +19,7 @@ from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.tables import Grid, Tables
 
 # A cost below this share of the data's energy is not found by subtraction.
-CANCELLATION = 1e-2
+SUBTRACTION_FLOOR = 1e-2
 
 
 class WrittenOut(NamedTuple):
@@ -113,7 +113,7 @@ class Compressed(NamedTuple):
             rest = sums - jnp.einsum("jsm,jm->js", self.roots, white.conj())
             estimate = cost - jnp.vdot(local.conj(), sums + rest).real
             cost, sums = jax.lax.cond(
-                estimate > CANCELLATION * cost,
+                estimate > SUBTRACTION_FLOOR * cost,
                 lambda: (estimate, rest),
                 lambda: self.channel.residual_sums(self.unit, local),
             )

@@ -19,9 +19,12 @@ from jaxslra.subspace.local_model import (
     eliminate,
     factorise,
 )
-from jaxslra.subspace.poles import Poles
+from jaxslra.subspace.poles import UNUSED, Poles
 from jaxslra.subspace.realisation import Realisation, realise
 from jaxslra.subspace.tables import Grid, Tables, tabulate
+
+# An amplitude this many times less certain than another is not determined by the data.
+FAINT = 1e10
 
 
 class CascadePoint(NamedTuple):
@@ -36,6 +39,14 @@ class CascadePoint(NamedTuple):
     @property
     def poles(self) -> Poles:
         return self.chart.chains.outward_poles
+
+    @property
+    def determined(self) -> jax.Array:
+        """False if the observed samples barely see a mode, so that the ridge may be holding it."""
+        whitener, used = self.amplitudes.whitener, (self.chart.chains.role != UNUSED)[None]
+        spread = jnp.abs(whitener).max(axis=2)
+        least = jnp.where(used, spread, jnp.inf).min(axis=1, keepdims=True)
+        return ~jnp.any(used & (spread > FAINT * least))
 
     def signal(self, grid: Grid) -> jax.Array:
         return self.signal_tables.series(grid)

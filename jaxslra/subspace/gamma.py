@@ -11,9 +11,6 @@ from jaxslra.core.glrr import apply_relation, spread_relation, windows
 from jaxslra.core.metric import Covariance, Diagonal, Metric, Precision
 from jaxslra.core.precision import EPS
 
-# For a banded W, Γ is dense: O(N²) memory and O(N³) time.
-MAX_DENSE_LENGTH = 2000
-
 
 class Gamma(NamedTuple):
     """Γ, factorised. It exists only if every sample is observed with positive weight."""
@@ -59,15 +56,6 @@ def covariance_times(metric: Metric, v: jax.Array) -> jax.Array:
         return banded.solve_factored(metric.root, v)
     root = _covariance_root(metric)
     return banded.multiply(root, banded.multiply_transposed(root, v))
-
-
-def check_length(kind: str, n: int, method: str, scalable: str) -> None:
-    """Refuse a dense Γ that is too large."""
-    if kind in ("ar", "banded") and n > MAX_DENSE_LENGTH:
-        raise ValueError(
-            f"With a banded W, method {method!r} needs a dense Γ, and is limited to "
-            f"{MAX_DENSE_LENGTH} samples; `x` has {n}. Use {scalable}, which scale."
-        )
 
 
 def _covariance_root(metric: Diagonal | Covariance) -> jax.Array:

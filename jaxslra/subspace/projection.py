@@ -9,11 +9,10 @@ import jax.numpy as jnp
 
 from jaxslra.core.batching import over_batch, varying_like
 from jaxslra.core.glrr import apply_relation, spread_relation
-from jaxslra.core.inputs import as_choice, as_series, concrete, widen
+from jaxslra.core.inputs import as_choice, as_series, widen
 from jaxslra.core.metric import Metric
 from jaxslra.core.weights import Weights, as_weights
-from jaxslra.subspace.arguments import as_coefs, as_glrr, common_batch, require_result
-from jaxslra.subspace.gamma import check_length
+from jaxslra.subspace.arguments import as_coefs, as_glrr, check_gamma, common_batch, require_result
 from jaxslra.subspace.projectors import (
     PROJECTIONS,
     GammaProjector,
@@ -96,12 +95,7 @@ def _run(function: Operation, x: Any, glrr: Any, weights: Any, method: str) -> j
     batch = common_batch(x=x, glrr=glrr)
     spec = as_weights(weights, x, batch)
     if method == "vp":
-        check_length(spec.kind, x.shape[-1], method, "'s-vp' or 's-vp-h'")
-        if spec.has_known_gaps(concrete(x)):
-            raise ValueError(
-                "Method 'vp' needs W⁻¹, which a missing sample or a zero weight rules out. "
-                "Use 's-vp' or 's-vp-h'."
-            )
+        check_gamma(spec, x, method, "'s-vp' or 's-vp-h'")
     cause = (
         "Γ is not numerically positive definite: `glrr` has roots too close together near the "
         "unit circle for this length. Use method='s-vp-h'."

@@ -79,7 +79,7 @@ def projector(glrr: jax.Array, metric: Metric, method: str) -> Projector:
     fourier = circulant(glrr, len(metric.observed), compensated=method == "s-vp-h")
     whitened, triangular = qr(metric.whiten(fourier.basis).T)
     pivots = jnp.abs(jnp.diag(triangular))
-    sound = fourier.sound & (pivots.min() > 1e3 * EPS * pivots.max())
+    sound = fourier.sound & (pivots.min() > 1e3 * EPS * jax.lax.stop_gradient(metric.size()))
     return FourierProjector(metric, fourier, inverse(triangular).T @ fourier.basis, whitened, sound)
 
 
