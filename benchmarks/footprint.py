@@ -33,16 +33,15 @@ def measure(n: int, rank: int, count: int, jit: bool) -> None:
     for row in x:
         row[:] = make_series(n, rank, rng)
     fit, times = jax.jit(jaxslra.fit, static_argnums=1) if jit else jaxslra.fit, []
-    for _ in range(2 if count > 1 else 6):
+    for _ in range(1 if count > 1 else 4):
         started = time.perf_counter()
-        converged = np.mean(fit(x.squeeze(), rank).converged)
+        converged = np.mean(np.asarray(fit(x.squeeze(), rank).converged))
         times.append(time.perf_counter() - started)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    later = f"{min(times[1:]):.2g}" if times[1:] else "not run"
     work = f"{count} × {n}" if count > 1 else f"N = {n}"
     work += f", r = {rank}" + ", inside jax.jit" * jit
-    print(
-        f"| {work} | {times[0]:.1f} | {np.median(times[1:]):.3g} | {peak:.2f} | {converged:.0%} |"
-    )
+    print(f"| {work} | {times[0]:.1f} | {later} | {peak:.2f} | {converged:.0%} |")
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def measure(method: Callable, x: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 methods = [analytic, autodiff, differences]
-lengths = [100] if args.quick else [30, 100, 300, 1000, 3000, 10_000, 30_000]
+lengths = [100] if args.quick else [30, 300, 3000, 30_000]
 table = np.zeros((len(lengths), len(methods), 2))
 print("| N |", *(f"{m.__name__}: error | ms |" for m in methods), "\n|---|" + "---|" * 6)
 for row, n in zip(table, lengths, strict=True):

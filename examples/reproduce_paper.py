@@ -43,7 +43,7 @@ def draw(
     axes.legend(frameon=False)
 
 
-lengths = [100] if args.quick else [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000]
+lengths = [100] if args.quick else [20, 100, 500, 1000, 2000, 10_000, 50_000]
 errors = np.zeros((len(lengths), len(PROJECTIONS)))
 print(
     "Figure 1: projection error (nan is a reported breakdown)\n     N",
@@ -56,7 +56,7 @@ figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
 draw(axes, lengths, errors, PROJECTIONS, "distance to the exact projection")
 save(figure, args.out, "paper_figure_1")
 
-lengths = [100] if args.quick else [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000]
+lengths = [100] if args.quick else [20, 100, 500, 1000, 3000]
 starts = paper_starts(3 if args.quick else 100)
 results = np.zeros((len(lengths), len(SOLVERS), 3))
 print(

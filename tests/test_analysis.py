@@ -73,6 +73,10 @@ def test_options_that_cannot_work_are_refused():
         jaxslra.fit_ar(CLEAN, 4, 1, weights=jaxslra.ar_weights([0.5]))
     with pytest.raises(ValueError, match="`order`"):
         jaxslra.fit_ar(CLEAN, 4, 33)
+    with pytest.raises(ValueError, match="6 samples"):
+        jaxslra.fit_ar(np.where(T < 10, CLEAN, np.nan), 2, 20)
+    with pytest.raises(TypeError, match="no option `multichannel`"):
+        jaxslra.fit_ar(CLEAN, 4, 1, multichannel=True)
     with pytest.raises(ValueError, match="cascade"):
         jaxslra.select_rank(CLEAN, 4, method="vpgn")
     with pytest.raises(ValueError, match="init_poles"):

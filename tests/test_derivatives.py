@@ -143,6 +143,8 @@ def masked_gradient():
 def test_gradient_is_zero_at_a_missing_sample(masked_gradient):
     for gradient in masked_gradient(X, np.ones(N), 100):
         assert np.all(np.isin(T, GAPS) == (gradient == 0))
+    for gradient in masked_gradient(noisy(), 1.0 * (T != 9), 100):
+        assert np.all((T == 9) == (gradient == 0))
 
 
 @pytest.mark.parametrize(

@@ -185,3 +185,12 @@ def test_normal_effort_matches_a_start_at_the_true_poles():
     x, poles = map(np.array, zip(*(random_problem(6, N, rng) for _ in range(96)), strict=True))
     truth = jaxslra.fit(x, 6, init_poles=poles).cost
     assert np.mean(jaxslra.fit(x, 6).cost <= truth * (1 + 1e-6)) >= 0.95
+
+
+@quick
+def test_a_mode_that_the_data_cannot_see_is_not_marked_converged():
+    x = np.where(T < 20, np.cos(0.4 * T) + 1 + 1.6 ** (T - 19.0), np.nan)
+    fit = jaxslra.fit(x, 4, init_poles=[np.exp(0.4j), np.exp(-0.4j), 1, 1.6], max_iter=0, tol=1)
+    assert not fit.converged
+    heavy = jaxslra.fit(noisy(), 4, weights=np.where(T == 30, 1e30, 1))
+    assert not heavy.converged

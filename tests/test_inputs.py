@@ -57,6 +57,11 @@ def test_every_form_gives_the_clean_result(name):
     np.testing.assert_array_equal(signal, jaxslra.fit(clean, 4).signal)
 
 
+def test_masks_survive_in_any_row_of_a_list():
+    rows = [[WHOLE, np.ma.array(WHOLE, mask=MISSING)]]
+    np.testing.assert_array_equal(jaxslra.hankel(rows, 1)[0, 1, 0], GAPPED)
+
+
 def test_float32_stays_float32():
     fit = jaxslra.fit(WHOLE.astype(">f4"), 4)
     assert fit.signal.dtype == fit.cost.dtype == fit.forecast(3).dtype == np.float32

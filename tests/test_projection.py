@@ -143,6 +143,8 @@ def test_breakdowns_and_limits_are_reported():
         jaxslra.project(noise(N), GLRR, np.arange(N), method="vp")
     with pytest.raises(np.linalg.LinAlgError, match="do not determine"):
         jaxslra.project(noise(N), GLRR, 1.0 * (np.arange(N) < 2))
+    with pytest.raises(np.linalg.LinAlgError, match="do not determine"):
+        jaxslra.project(np.where(np.arange(100) < 70, np.nan, 1), [0.5, -1])
     with pytest.raises(ValueError, match="Did you mean 'autodiff'"):
         jaxslra.project(x, GLRR, derivative="autodif")
 

@@ -126,7 +126,8 @@ class Compressed(NamedTuple):
         return jnp.einsum("cjs,jsm->jmc", local, self.roots[:, :k, :k]).reshape(-1, len(outer))
 
     def _coordinates(self, columns: jax.Array) -> jax.Array:
-        return adjoint(self.unit) @ columns
+        # Folding the transpose into the product would select a much slower routine.
+        return jax.lax.optimization_barrier(adjoint(self.unit)) @ columns
 
 
 Channel = Tabulated | WrittenOut

@@ -16,7 +16,7 @@ from jaxslra.core.precision import EPS, TINY
 # Directions weaker than this share of a column are rounding noise, and are held still.
 RIDGE = 64 * EPS
 # Matrices with this many entries try normal equations, up to this scaled condition number.
-TALL, MILD = 20_000, 300.0
+TALL, MILD = 8192, 300.0
 
 
 class Expansion(NamedTuple):
