@@ -55,6 +55,7 @@ class _State(NamedTuple):
     trial: Any
     iterations: jax.Array  # accepted steps; -1 until the start has been evaluated
     idle: jax.Array  # trials since the last real progress
+    record: jax.Array  # the tangent at that progress
     reach: jax.Array
     used_reach: jax.Array
     done: jax.Array
@@ -79,7 +80,9 @@ def descend(
         point = select(accept, trial, state.point)
         model, iterations = point.model, state.iterations + accept
 
-        progress = first | (model.cost < old.cost - noise) | (model.tangent < 0.9 * old.tangent)
+        # Measured against a record, so that a cycle in the rounding noise is no progress.
+        progress = first | (model.cost < old.cost - noise) | (model.tangent < 0.9 * state.record)
+        record = jnp.where(progress, model.tangent, state.record)
         idle = jnp.where(progress, 0, state.idle + 1)
         share = stopping.stationarity(model)
         patience = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, rule.patience))
@@ -96,10 +99,10 @@ def descend(
             return point.moved(step), used
 
         following, used = jax.lax.cond(done, lambda: (state.trial, reach), advance)
-        state = _State(point, following, iterations, idle, reach, used, done)
+        state = _State(point, following, iterations, idle, record, reach, used, done)
         return varying_like(state, start, stopping)
 
     zero, one = jnp.zeros((), jnp.int32), jnp.ones(())
-    state = _State(blank_result(evaluate, start), start, zero - 1, zero, one, one, zero > 0)
+    state = _State(blank_result(evaluate, start), start, zero - 1, zero, one, one, one, zero > 0)
     state = jax.lax.while_loop(lambda s: ~s.done, iterate, varying_like(state, start, stopping))
     return Descent(state.point, state.iterations)
