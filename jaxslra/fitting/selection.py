@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxslra.core.batching import varying_like
 from jaxslra.core.dense import squared
 from jaxslra.core.precision import TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, slot_counts
@@ -35,7 +36,8 @@ def novelty(poles: Poles, fixed: jax.Array) -> jax.Array:
         nearest = jnp.argmin(jnp.where(priority == 1, distance, jnp.inf))
         return priority.at[nearest].set(-1 / (1 + distance[nearest])), None
 
-    return jax.lax.scan(claim, jnp.where(poles.role == FREE, 1.0, 0.0), fixed)[0]
+    start = varying_like(jnp.where(poles.role == FREE, 1.0, 0.0), poles, fixed)
+    return jax.lax.scan(claim, start, fixed)[0]
 
 
 def onto_circle(poles: Poles, n: int, real: bool) -> Poles:

@@ -45,7 +45,8 @@ class CascadePoint(NamedTuple):
         """False if the observed samples barely see a mode, so that the ridge may be holding it."""
         whitener, used = self.amplitudes.whitener, (self.chart.chains.role != UNUSED)[None]
         spread = jnp.abs(whitener).max(axis=2)
-        least = jnp.where(used, spread, jnp.inf).min(axis=1, keepdims=True)
+        own = jnp.abs(jnp.diagonal(whitener, axis1=1, axis2=2))
+        least = jnp.where(used, own, jnp.inf).min(axis=1, keepdims=True)
         return ~jnp.any(used & (spread > FAINT * least))
 
     def signal(self, grid: Grid) -> jax.Array:
