@@ -74,3 +74,14 @@ def test_rank_100():
     fit = jaxslra.fit(clean + 0.01 * rng.standard_normal(1000), 100)
     assert fit.converged
     np.testing.assert_allclose(2 * np.pi * fit.modes().frequency[:50], angles, atol=1e-5)
+
+
+@pytest.mark.parametrize("growths", [(4, 4), (3, -3), (0, 3.2), (2, -2), (6, 6)])
+def test_no_section_cancels_a_growing_pole(growths):
+    # An all-pass section has a zero outside the circle, where a growing pole might lie.
+    n = 200
+    t, poles = np.arange(n) / n, np.exp(np.array(growths) / n)
+    x = np.exp(growths[0] * t) * (1 + 3 * t * (growths[0] == growths[1])) + np.exp(growths[1] * t)
+    fit = jaxslra.fit(x, 2, fixed_poles=poles)
+    assert fit.converged
+    assert relative(fit.signal, x) < 1e-12

@@ -8,14 +8,14 @@ from series import noise, relative, with_conjugates
 
 from jaxslra.core.batching import over_channels
 from jaxslra.core.metric import Diagonal
-from jaxslra.subspace import cascade, tables
-from jaxslra.subspace.blocked import Tabulated, WrittenOut, as_channel
+from jaxslra.subspace import cascade, plain, tables
+from jaxslra.subspace.blocked import Tabulated, WrittenOut
 from jaxslra.subspace.modal import removal_costs
-from jaxslra.subspace.poles import Poles
+from jaxslra.subspace.poles import FIXED, FREE, UNUSED, Poles
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("n", [2, 3, 16, 37, 2 * tables.CHUNK_SAMPLES + 12345])
+@pytest.mark.parametrize("n", [2, 3, 16, 37, 274_489])
 def test_tables_hold_every_power_forward_and_backward(n):
     rates, grid = np.array([1 - 1 / n, 1 - 0.5 / n]), tables.Grid(n)
     powers = jax.jit(
@@ -55,17 +55,71 @@ def test_local_model_is_the_dense_gradient_and_hessian(n, kind, complex_data):
     # Low noise takes the explicit residual, and high noise the subtraction.
     for w, sd in [(uneven, 0.5), (np.full(n, 2.0), 0.5), (uneven, 0.01)]:
         x = clean + sd * noise(n) + (1j * sd * noise(n, 3) if complex_data else 0)
-        energy = jnp.array([w @ abs(x) ** 2])
-        data = over_channels(
-            lambda *a: as_channel(*a, 5), jnp.array([x]), Diagonal(jnp.array([w])), energy
-        )
-        assert isinstance(data, kind)
+        data = jnp.array([x]), Diagonal(jnp.array([w]))
+        data = over_channels(Tabulated.of, *data) if kind is Tabulated else WrittenOut(*data, grid)
         point = cascade.evaluate(Poles.of(jnp.array(poles)), data, grid, False)
         model = point.model
         cost, gradient, hessian = dense(point.chart, jnp.zeros_like(model.descent), x, w)
         assert relative(model.cost, 2 * cost) < 1e-10
         assert relative(model.descent, -gradient) < 1e-7
         assert relative(model.root.T @ model.root - model.excess, hessian) < 1e-8
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("n", "complex_data", "undamped"),
+    [(150, False, False), (150, True, True), (1100, False, True), (1100, True, False)],
+)
+def test_plain_engine_has_the_cost_gradient_and_hessian_of_dense_least_squares(
+    n, complex_data, undamped
+):
+    t = np.arange(n)
+    poles = Poles(
+        jnp.array(
+            [np.exp(0.4j), 1, np.exp(2j - 3 / n), 0, np.exp(-0.4j), np.exp(-2j - 3 / n), -0.9]
+        ),
+        jnp.array([FREE, FIXED, FREE, UNUSED, FREE, FREE, FREE]),
+    )
+    x = np.stack([1 + np.sin(0.401 * t) + noise(n), np.cos(2 * t) + noise(n, 4)])
+    x = x + 1j * noise(n, 3) if complex_data else x
+    w = np.stack([(1 + noise(n, 1) ** 2) * (noise(n, 2) < 1), np.full(n, 2.0)])
+    point = plain.evaluate(
+        poles, over_channels(Tabulated.of, jnp.array(x), Diagonal(jnp.array(w))), undamped
+    )
+
+    def half_cost(step):
+        moved = point.moved(step).values[np.asarray(poles.role) != UNUSED]
+        z = jnp.exp(t[:, None] * jnp.log(moved)[None])
+        total = 0
+        for series, weights in zip(x, w, strict=True):
+            weighted = z.conj().T * weights[None]
+            residual = series - z @ jnp.linalg.solve(weighted @ z, weighted @ series)
+            total += jnp.vdot(residual, weights * residual).real / 2
+        return total
+
+    model = point.model
+    dense = jax.jit(
+        lambda s: [f(s) for f in (half_cost, jax.grad(half_cost), jax.hessian(half_cost))]
+    )
+    cost, gradient, hessian = dense(jnp.zeros_like(model.descent))
+    moving = np.asarray(point.directions).any(axis=0)
+    assert moving.sum() == {(0, 0): 5, (0, 1): 2, (1, 0): 10, (1, 1): 5}[complex_data, undamped]
+    assert relative(model.cost, 2 * cost) < 1e-10
+    assert relative(model.descent, -gradient) < 1e-8
+    assert (
+        relative((model.root.T @ model.root - model.excess) * np.outer(moving, moving), hessian)
+        < 1e-8
+    )
+
+
+@pytest.mark.quick
+def test_plain_engine_declines_poles_that_meet():
+    data = over_channels(Tabulated.of, jnp.array([noise(150)]), Diagonal(jnp.ones((1, 150), bool)))
+    costs = [
+        plain.evaluate(Poles.of(jnp.array([1, 1 - gap])), data, False).model.cost
+        for gap in (0.1, 1e-5, 0)
+    ]
+    assert np.isnan(costs).tolist() == [False, True, True]
 
 
 def test_removal_costs_are_the_costs_of_smaller_fits():

@@ -7,10 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
 # Entries of the inputs that one vectorised chunk may hold.
 CHUNK_ENTRIES = 2**20
+# Entries of an array that may stand in a program as a constant.
+SMALL = 2**14
 
 
 def varying_like(tree: Any, *inputs: Any) -> Any:
@@ -41,12 +44,18 @@ def over_channels(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def blank_result(function: Callable[..., Any], *args: Any) -> Any:
-    """Zeros shaped like `function(*args)`, to start a loop that calls it at only one place.
+    """Filler shaped like `function(*args)`, to start a loop that calls it at only one place.
 
     A second call before the loop would be compiled a second time.
     """
-    shapes = jax.eval_shape(function, *args)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def filler(leaf: jax.ShapeDtypeStruct) -> Any:
+        # XLA compiles a kernel to spread one value over an array, but only copies a constant.
+        if 1 < leaf.size <= SMALL:
+            return jnp.asarray(np.eye(1, leaf.size, dtype=leaf.dtype).reshape(leaf.shape))
+        return jnp.zeros(leaf.shape, leaf.dtype)
+
+    return jax.tree.map(filler, jax.eval_shape(function, *args))
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.batching import in_turn
 
@@ -22,12 +23,34 @@ def squared(values: jax.Array) -> jax.Array:
     return (values * values.conj()).real
 
 
+def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """matrix @ vector, as a sum: it then fuses with its neighbours, and compiles fewer kernels."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def diagonal(entries: jax.Array) -> jax.Array:
+    """The diagonal matrix with these entries."""
+    return jnp.where(np.eye(len(entries), dtype=bool), entries[None], 0)
+
+
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """The diagonal of the last two axes."""
+    mask = jnp.broadcast_to(np.eye(matrix.shape[-1], dtype=bool), matrix.shape)
+    return jnp.where(mask, matrix, 0).sum(-1)
+
+
+def pick(values: jax.Array, indices: jax.Array) -> jax.Array:
+    """values[indices] for two short vectors. Unlike a gather, it fuses with its neighbours."""
+    chosen = indices[:, None] == np.arange(len(values))[None]
+    return jnp.where(chosen, values[None], values.dtype.type(0)).sum(axis=1, dtype=values.dtype)
+
+
 def tally(mask: jax.Array) -> jax.Array:
-    """How many entries along the last axis are true; exact up to 2²⁴, and zero only for none.
+    """How many entries along the last axis are true.
 
     A floating sum is a library call, where a long logical one compiles a tree of kernels.
     """
-    return mask.astype(jnp.float32).sum(axis=-1)
+    return mask.astype(jnp.float32 if mask.shape[-1] <= 2**24 else float).sum(axis=-1)
 
 
 @jax.custom_jvp
@@ -61,24 +84,26 @@ def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
 
 def triangle(rows: jax.Array) -> jax.Array:
     """Upper-triangular R with RᴴR = rowsᴴ·rows. Only for code that runs `in_turn`."""
-    return jnp.linalg.qr(rows, mode="r")
+    k = rows.shape[1]
+    reflected = jnp.linalg.qr(rows, mode="raw")[0].T
+    return jnp.where(np.tri(k, dtype=bool).T, reflected[:k], 0)
 
 
 def invert_triangle(upper: jax.Array) -> jax.Array:
     """The inverse of an upper-triangular matrix. Only for code that runs `in_turn`."""
-    identity = jnp.eye(len(upper), dtype=upper.dtype)
+    identity = np.eye(len(upper), dtype=upper.dtype)
     return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)
 
 
 def block_eigenvalues(matrix: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Eigenvalues of the diagonal blocks that runs of equal `labels` mark, and their labels."""
     values, vectors = jnp.linalg.eig(jnp.where(labels[:, None] == labels[None], matrix, 0))
-    return values, labels[jnp.argmax(squared(vectors), axis=0)]
+    return values, pick(labels, jnp.argmax(squared(vectors), axis=0))
 
 
-def scattered(rows: int, columns: int) -> jax.Array:
+def scattered(rows: int, columns: int) -> np.ndarray:
     """A fixed matrix in [-1/2, 1/2) with no structure, where a random one would serve."""
-    index = jnp.arange(1, rows * columns + 1, dtype=jnp.uint32).reshape(rows, columns)
+    index = np.arange(1, rows * columns + 1, dtype=np.uint32).reshape(rows, columns)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        index = (index ^ (index >> 15)) * jnp.uint32(multiplier)
+        index = (index ^ (index >> 15)) * np.uint32(multiplier)
     return index.astype(float) / 2.0**32 - 0.5

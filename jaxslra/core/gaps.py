@@ -31,4 +31,4 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
         )
         return left + (right - left) * ((index - before) / jnp.maximum(after - before, 1))
 
-    return jax.lax.cond(tally(~observed).sum() == 0, lambda: x, bridged)
+    return jax.lax.cond(jnp.all(tally(observed) == n), lambda: x, bridged)

@@ -24,7 +24,9 @@ class Diagonal(NamedTuple):
         return self.weights.astype(bool)
 
     def whiten(self, v: jax.Array) -> jax.Array:
-        root = jnp.sqrt(jnp.where(self.observed, self.weights, 1).astype(float))
+        if self.weights.dtype == bool:
+            return _mask(self.weights, v)
+        root = jnp.sqrt(jnp.where(self.observed, self.weights, 1))
         return _mask(self.observed, jnp.broadcast_to(root, v.shape) * v)
 
     def apply(self, v: jax.Array) -> jax.Array:
@@ -32,7 +34,7 @@ class Diagonal(NamedTuple):
 
     def size(self) -> jax.Array:
         """About the largest entry of the root of W."""
-        return jnp.sqrt(self.weights.max().astype(float))
+        return jnp.ones(()) if self.weights.dtype == bool else jnp.sqrt(self.weights.max())
 
     def shrunk(self, size: jax.Array) -> "Diagonal":
         """W / size²."""

@@ -16,6 +16,10 @@ from jaxslra.subspace.local_model import LocalModel
 GOOD_ENOUGH = 1e-6
 # A descent is dropped once its lag behind a rival is this many times what it expects to gain.
 HOPELESS = 100.0
+# A rough engine hands over after this many steps, or this many trials without progress.
+ROUGH_STEPS, ROUGH_PATIENCE = 30, 3
+# A lower cost counts as another minimum only beyond this share.
+DISTINCT = 1e-9
 
 
 class Stopping(NamedTuple):
@@ -23,13 +27,30 @@ class Stopping(NamedTuple):
 
     max_iter: Any
     tol: Any
-    rounding: jax.Array  # the W-norm by which rounding the poles can move the signal
+    norm: jax.Array  # the W-norm of the data
+    precision: Any  # the share of it by which rounding can move the signal
 
     @classmethod
     def for_data(cls, energies: jax.Array, n: int, max_iter: Any, tol: Any) -> "Stopping":
         """For channels of n samples with these squared norms: a pole's n-th power errs by n·ε."""
-        rounding = 4 * (n + 8) * EPS * jnp.sqrt(energies.sum())
-        return varying_like(cls(max_iter, tol, rounding), energies, max_iter, tol)
+        stopping = cls(max_iter, tol, jnp.sqrt(energies.sum()), 4 * (n + 8) * EPS)
+        return varying_like(stopping, energies, max_iter, tol)
+
+    @property
+    def rounding(self) -> jax.Array:
+        return self.precision * self.norm
+
+    def rough(self) -> "Stopping":
+        """For an engine that finds its cost by subtraction, and so has half the digits."""
+        steps, precision = (
+            jnp.minimum(self.max_iter, ROUGH_STEPS),
+            jnp.maximum(self.precision, 1e-7),
+        )
+        return Stopping(steps, jnp.sqrt(self.tol) / 2, self.norm, precision)
+
+    def reached(self, model: LocalModel) -> jax.Array:
+        """Whether a descent may stop here at once."""
+        return model.tangent <= self.tol * jnp.sqrt(model.cost) + self.rounding / 8
 
     def is_stationary(self, model: LocalModel) -> jax.Array:
         return self.stationarity(model) <= jnp.maximum(self.tol, GOOD_ENOUGH)
@@ -41,6 +62,10 @@ class Stopping(NamedTuple):
     def cost_noise(self, cost: jax.Array) -> jax.Array:
         """How far rounding can move a cost."""
         return self.rounding * (2 * jnp.sqrt(cost) + self.rounding)
+
+    def margin(self, cost: jax.Array) -> jax.Array:
+        """How far from this cost another must be, to belong to another minimum."""
+        return DISTINCT * cost + self.cost_noise(cost)
 
 
 class Descent(NamedTuple):
@@ -67,11 +92,46 @@ def descend(
     rule: StepRule,
     stopping: Stopping,
     rival: jax.Array | float = jnp.inf,
+    taken: jax.Array | int = 0,
 ) -> Descent:
-    """Lower the cost from `start`; give up early if it will clearly stay above `rival`."""
+    """Lower the cost from `start`; give up early if it will clearly stay above `rival`.
 
+    `taken` counts the steps that led to `start`.
+    """
+    state = _run(evaluate, start, rule, stopping, rival, taken, look_ahead=False)
+    return Descent(state.point, state.iterations)
+
+
+def approach(
+    evaluate: Callable[[Any], Any],
+    start: Any,
+    rule: StepRule,
+    stopping: Stopping,
+    rival: jax.Array | float,
+) -> tuple[Any, jax.Array]:
+    """Descend with a rough engine: a start for an exact one, and the steps taken to it.
+
+    Newton's step squares the stationarity. So this stops at the root of `tol`, and takes one more
+    step, which the exact engine will judge.
+    """
+    rough, hasty = stopping.rough(), rule._replace(patience=ROUGH_PATIENCE)
+    state = _run(evaluate, start, hasty, rough, rival, 0, look_ahead=True)
+    model, steps = state.point.model, state.iterations
+    leap = rough.reached(model) & ~stopping.reached(model) & (steps < stopping.max_iter)
+    return select(leap, (state.trial, steps + 1), (state.point.poles, steps))
+
+
+def _run(
+    evaluate: Callable[[Any], Any],
+    start: Any,
+    rule: StepRule,
+    stopping: Stopping,
+    rival: jax.Array | float,
+    taken: jax.Array | int,
+    look_ahead: bool,
+) -> _State:
     def iterate(state: _State) -> _State:
-        trial, first = evaluate(state.trial), state.iterations < 0
+        trial, first = evaluate(state.trial), state.iterations < taken
         new, old = trial.model, state.point.model
         # Close to a minimum the cost no longer resolves progress, but the gradient does.
         noise = stopping.cost_noise(old.cost)
@@ -86,9 +146,8 @@ def descend(
         idle = jnp.where(progress, 0, state.idle + 1)
         share = stopping.stationarity(model)
         patience = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, rule.patience))
-        target = stopping.tol * jnp.sqrt(model.cost) + stopping.rounding / 8
         hopeless = (iterations > 2) & (model.cost - rival > HOPELESS * model.tangent**2)
-        done = ~(model.tangent > target) | (idle >= patience) | hopeless
+        done = stopping.reached(model) | jnp.isnan(share) | (idle >= patience) | hopeless
         done |= iterations >= stopping.max_iter
 
         grown = jnp.maximum(rule.grow * state.used_reach, state.reach)
@@ -98,11 +157,14 @@ def descend(
             step, used = rule.propose(model, reach)
             return point.moved(step), used
 
-        following, used = jax.lax.cond(done, lambda: (state.trial, reach), advance)
+        following, used = jax.lax.cond(
+            done & (not look_ahead), lambda: (state.trial, reach), advance
+        )
         state = _State(point, following, iterations, idle, record, reach, used, done)
         return varying_like(state, start, stopping)
 
     zero, one = jnp.zeros((), jnp.int32), jnp.ones(())
-    state = _State(blank_result(evaluate, start), start, zero - 1, zero, one, one, one, zero > 0)
-    state = jax.lax.while_loop(lambda s: ~s.done, iterate, varying_like(state, start, stopping))
-    return Descent(state.point, state.iterations)
+    state = _State(
+        blank_result(evaluate, start), start, zero + taken - 1, zero, one, one, one, zero > 0
+    )
+    return jax.lax.while_loop(lambda s: ~s.done, iterate, varying_like(state, start, stopping))

@@ -7,8 +7,8 @@ in a few rows and columns, around the peaks of the spectrum, and only those are 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxslra.core.batching import varying_like
 from jaxslra.core.dense import adjoint, block_eigenvalues, scattered, squared
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles
@@ -22,21 +22,19 @@ def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
     plain, shifted = _loewner_pencil(x, slots)
     width = min(slots, *plain.shape)
 
-    def sweep(count: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        matrix, _, newest, _ = carry
-        return adjoint(matrix), newest, *jnp.linalg.qr(matrix @ newest)
-
     # Orthogonal iteration nests its subspaces, so every order is a leading block.
-    guess = scattered(len(plain), width).astype(x.dtype)
-    start = varying_like((plain, guess, guess, jnp.zeros((width, width), x.dtype)), x)
-    _, right, left, triangular = jax.lax.fori_loop(0, SWEEPS, sweep, start)
-    floor = EPS * jnp.abs(shifted).max() + TINY
-    weak = jnp.diag(jnp.abs(jnp.diag(triangular)) < floor)
+    left = jnp.asarray(scattered(len(plain), width), x.dtype)
+    for sweep in range(SWEEPS):
+        right = left
+        left, triangular = jnp.linalg.qr((adjoint(plain) if sweep % 2 else plain) @ right)
+    projected = adjoint(left) @ (shifted @ right)
+    floor = EPS * jnp.abs(projected).max() + TINY
+    weak = np.eye(width, dtype=bool) & (squared(triangular) <= floor**2)
     transition = jax.lax.linalg.triangular_solve(
-        jnp.where(weak, floor, triangular), adjoint(left) @ shifted @ right, left_side=True
+        jnp.where(weak, floor, triangular), projected, left_side=True
     )
     transition = jnp.pad(jnp.where(jnp.isfinite(transition), transition, 0), (0, slots - width))
-    role = jnp.where(jnp.arange(slots) < order, FREE, UNUSED)
+    role = jnp.where(np.arange(slots) < order, FREE, UNUSED)
     return Poles.of(*block_eigenvalues(transition, role))
 
 
@@ -53,25 +51,36 @@ def _loewner_pencil(x: jax.Array, slots: int) -> tuple[jax.Array, jax.Array]:
     real, half = not jnp.iscomplexobj(x), fast_length(x.shape[1] // 2)
     spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(x[:, : 2 * half])
     bins = _strongest_bins(spectrum, half, slots, real)
-    even, odd = bins, jnp.where(bins < spectrum.shape[1] - 1, bins + 1, bins - 1)
-    alpha = jnp.exp(-1j * jnp.pi / half * even)[None, :, None]
-    beta = jnp.exp(-1j * jnp.pi / half * odd)[None, None, :]
-    at_alpha, at_beta = spectrum[:, even, None], spectrum[:, None, odd]
+    bins = jnp.stack([bins, jnp.where(bins < spectrum.shape[1] - 1, bins + 1, bins - 1)])
+    (alpha, beta), values = _on_circle(-jnp.pi / half * bins), spectrum[:, bins]
+    alpha, at_alpha = alpha[None, :, None, None], values[:, 0, :, None, None]
+    beta, at_beta = beta[None, None, None], values[:, 1, None, None]
     if real:
-        beta, at_beta = (jnp.concatenate([v, v.conj()], axis=2) for v in (beta, at_beta))
+        mirrored = np.array([False, True])[None, None, :, None]
+        beta, at_beta = (jnp.where(mirrored, v.conj(), v) for v in (beta, at_beta))
     gap = (alpha - beta).conj() / squared(alpha - beta)
-    pencil = jnp.stack([(alpha * at_alpha - beta * at_beta) * gap, (at_alpha - at_beta) * gap])
-    if real:
-        # Cosines and sines in place of exponentials keep the pencil real.
-        plus, minus = jnp.split(pencil, 2, axis=3)
-        pencil = jnp.concatenate([plus + minus, 1j * (minus - plus)], axis=3)
-        pencil = jnp.concatenate([pencil.real, pencil.imag], axis=2)
+    quotients = (alpha * at_alpha - beta * at_beta) * gap, (at_alpha - at_beta) * gap
+    plain, shifted = (_in_real_terms(q) if real else q[:, :, 0] for q in quotients)
     if len(x) == 1:
-        return pencil[0, 0], pencil[1, 0]
+        return plain[0], shifted[0]
     # Channels stand side by side; their joint row space brings the pencil back to a square.
-    plain, shifted = jnp.concatenate(list(pencil.swapaxes(0, 1)), axis=2)
+    plain, shifted = (m.swapaxes(0, 1).reshape(m.shape[1], -1) for m in (plain, shifted))
     rows = jnp.linalg.qr(adjoint(plain))[0]
     return plain @ rows, shifted @ rows
+
+
+def _on_circle(angles: jax.Array) -> jax.Array:
+    return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
+
+
+def _in_real_terms(quotients: jax.Array) -> jax.Array:
+    """From (channels, α, β or its conjugate, β) to real matrices: cosines and sines on each side."""
+    channels, size = quotients.shape[:2]
+    plus, minus = quotients[:, None, :, :1], quotients[:, None, :, 1:]
+    sine = np.array([False, True])
+    columns = jnp.where(sine.reshape(1, 1, 1, 2, 1), 1j * (minus - plus), plus + minus)
+    entries = jnp.where(sine.reshape(1, 2, 1, 1, 1), columns.imag, columns.real)
+    return entries.reshape(channels, 2 * size, 2 * size)
 
 
 def _strongest_bins(spectrum: jax.Array, half: int, slots: int, real: bool) -> jax.Array:

@@ -49,7 +49,7 @@ class Minimum(NamedTuple):
         whitener, curvature_root = inverse_hessian(point.model, jnp.zeros_like(point.model.scale))
         root, chart = whitener @ curvature_root, point.chart
         parameters = Parameters(jnp.zeros(len(root)), to_real(point.amplitudes.values))
-        around = point.amplitudes, point.channels.within, chart.directions, root
+        around = point.amplitudes, point.within, chart.directions, root
         return cls(signal, cost, parameters, chart, *around)
 
     def solve(self, force: Parameters) -> Parameters:

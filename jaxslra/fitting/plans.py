@@ -2,8 +2,9 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxslra.fitting.survey import CANDIDATES
@@ -16,25 +17,34 @@ SPARE = 4
 
 
 class Move(NamedTuple):
-    """One move, or with arrays for fields a list of them."""
+    """How to make a new start."""
 
-    kind: int
-    pick: int = 0  # which candidate, or which mode to twin
-    victim: int = 0  # the mode to drop first, counted from the weakest
-    surplus: int = 0  # descend with this many extra poles, then drop the weakest
-    taper: float = 0.0  # ESPRIT sees the series times exp(taper·n/N)
+    kind: Any
+    pick: Any = 0  # which candidate, or which mode to twin
+    victim: Any = 0  # the mode to drop first, counted from the weakest
+    surplus: Any = 0  # descend with this many extra poles, then drop the weakest
+    taper: Any = 0.0  # ESPRIT sees the series times exp(taper·n/N)
 
 
 class Plan(NamedTuple):
-    """`moves` are tried in turn, from the top after each success, for at most `rounds`."""
+    """After the first move the others are tried in turn, from the top after each success."""
 
-    moves: Move
-    rounds: int
+    table: np.ndarray  # a row for each move
+    rounds: int  # the most descents
     gated: bool  # stop as soon as the residual shows that no exchange could gain
+
+    @property
+    def oversteps(self) -> bool:
+        """Whether any move goes above the rank."""
+        return bool(Move(*self.table.T).surplus.any())
+
+    def move(self, index: jax.Array) -> Move:
+        *whole, taper = jax.lax.dynamic_index_in_dim(self.table, index, keepdims=False)
+        return Move(*(field.astype(int) for field in whole), taper)
 
 
 def _plan(moves: list[Move], rounds: int, gated: bool) -> Plan:
-    return Plan(Move(*map(np.array, zip(*moves, strict=True))), rounds, gated)  # type: ignore[arg-type]
+    return Plan(np.array([Move(ESPRIT), *moves], float), rounds, gated)
 
 
 @functools.cache

@@ -6,25 +6,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxslra.core.batching import blank_result, over_channels, select, varying_like
-from jaxslra.core.dense import tally
+from jaxslra.core.batching import blank_result, select, varying_like
+from jaxslra.core.dense import squared, tally
 from jaxslra.core.gaps import bridge_gaps
-from jaxslra.fitting.descent import Descent, Stopping, descend
+from jaxslra.fitting.descent import Descent, Stopping, approach, descend
 from jaxslra.fitting.esprit import esprit
 from jaxslra.fitting.plans import ESPRIT, PEAK, REAL, Move, Plan
 from jaxslra.fitting.problem import Problem
 from jaxslra.fitting.selection import best_of, novelty, onto_circle
 from jaxslra.fitting.steps import TRUST_REGION
 from jaxslra.fitting.survey import Candidates, candidates
-from jaxslra.subspace import cascade
-from jaxslra.subspace.blocked import Channel, as_channel
+from jaxslra.subspace import cascade, plain
+from jaxslra.subspace.blocked import Channel, Tabulated, WrittenOut, compresses
 from jaxslra.subspace.modal import removal_costs
-from jaxslra.subspace.poles import FIXED, FREE, Poles, slot_counts
+from jaxslra.subspace.poles import FIXED, FREE, UNUSED, Poles, slot_counts
 from jaxslra.subspace.tables import Grid
 
-# A lower cost counts as another minimum only beyond this share.
-DISTINCT = 1e-9
 # An exchange could gain if a candidate offers this share of what the weakest mode is worth.
 CLOSE_CALL = 0.2
 GLANCE_STEPS, GLANCE_TOL = 20, 1e-3
@@ -35,7 +34,7 @@ class Landscape:
     """The cost as a function of `slots` poles, of which `rank` are used and `fixed` are given."""
 
     problem: Problem
-    energies: jax.Array  # the squared W-norm of each channel
+    blocks: Tabulated | None
     stopping: Stopping
     fixed: jax.Array
     undamped: bool
@@ -50,9 +49,11 @@ class Landscape:
     def grid(self) -> Grid:
         return Grid(self.problem.x.shape[1])
 
+    @property
     def channels(self) -> Channel:
-        prepare = functools.partial(as_channel, slots=self.slots)
-        return over_channels(prepare, *self.problem, self.energies)
+        if self.blocks is not None and compresses(self.grid, self.slots):
+            return self.blocks
+        return WrittenOut(*self.problem, self.grid)
 
     def admit(
         self, pool: Poles, priority: jax.Array, surplus: jax.Array | int, filler: jax.Array
@@ -72,13 +73,15 @@ class Landscape:
         """A start from poles that may include estimates of the fixed ones."""
         return self.admit(poles, novelty(poles, self.fixed), surplus, jnp.full((), 0.5))
 
-    def descend(
-        self, channels: Channel, start: Poles, rival: jax.Array | float = jnp.inf
-    ) -> Descent:
-        def evaluate(poles: Poles) -> cascade.CascadePoint:
-            return cascade.evaluate(poles, channels, self.grid, self.undamped)
+    def evaluate(self, poles: Poles) -> cascade.CascadePoint:
+        return cascade.evaluate(poles, self.channels, self.grid, self.undamped)
 
-        return descend(evaluate, start, TRUST_REGION, self.stopping, rival)
+    def descend(self, start: Poles, rival: jax.Array | float = jnp.inf) -> Descent:
+        steps = 0
+        if self.blocks is not None:
+            rough = functools.partial(plain.evaluate, data=self.blocks, undamped=self.undamped)
+            start, steps = approach(rough, start, TRUST_REGION, self.stopping, rival)
+        return descend(self.evaluate, start, TRUST_REGION, self.stopping, rival, steps)
 
 
 class _Survey(NamedTuple):
@@ -90,10 +93,18 @@ class _Survey(NamedTuple):
     promising: jax.Array
 
 
+class _Pool(NamedTuple):
+    """The poles that a start is chosen from; see `best_of`."""
+
+    poles: Poles
+    priority: jax.Array
+    filler: jax.Array
+
+
 class _State(NamedTuple):
     best: Descent
     survey: _Survey  # of the best fit
-    oversized: _Survey  # of a fit above the rank, if the last descent was one
+    latest: _Survey  # the same, unless the last descent was above the rank
     surplus: jax.Array
     move: jax.Array
     round: jax.Array
@@ -101,85 +112,93 @@ class _State(NamedTuple):
 
 def first_start(land: Landscape) -> Poles:
     """The start that every search begins with."""
-    return _restart(land, bridge_gaps(land.problem.x, land.problem.metric.observed), Move(ESPRIT))
+    filled = bridge_gaps(land.problem.x, land.problem.metric.observed)
+    return land.admit_whole(esprit(filled, land.slots, land.rank))
 
 
 def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array | bool) -> Descent:
     """The best descent that `plan` finds. `hint` is a last start, or unless `explore` the only."""
-    channels, last = land.channels(), len(plan.moves.kind)  # type: ignore[arg-type]
     filled = bridge_gaps(land.problem.x, land.problem.metric.observed)
 
     def exhausted(state: _State) -> jax.Array:
-        futile = (state.move >= last) | ~state.survey.promising
+        futile = (state.move >= len(plan.table)) | ~state.survey.promising
         return (state.round >= jnp.where(explore, plan.rounds, 0)) | (
             (state.round > 0) & (state.surplus == 0) & futile
         )
 
     def propose(state: _State) -> tuple[Poles, jax.Array]:
-        first, prune = state.round == 0, state.surplus > 0
-        move = jax.tree.map(lambda field: jnp.asarray(field)[state.move % last], plan.moves)
-        move = move._replace(kind=jnp.where(first, ESPRIT, move.kind))
+        move, prune = plan.move(state.move), state.surplus > 0
         surplus = jnp.where(prune, jnp.maximum(state.surplus - 2, 0), move.surplus)
         move = move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
 
-        def restart() -> Poles:
-            guess = jnp.where(first, filled, state.best.point.signal(land.grid))
-            plausible = land.problem.metric.observed | ~(jnp.abs(guess) < 2)
-            return _restart(land, jnp.where(plausible, filled, guess), move)
+        def restart() -> _Pool:
+            guess = state.best.point.signal(land.grid)
+            bridged = land.problem.metric.observed | (state.round == 0) | ~(squared(guess) < 4)
+            return _restart(land, jnp.where(bridged, filled, guess), move)
 
-        def exchange() -> Poles:
-            return _exchange(land, select(prune, state.oversized, state.survey), move, prune)
+        def exchange() -> _Pool:
+            return _exchange(land, state.latest, move, prune)
 
-        start = jax.lax.cond((move.kind == ESPRIT) & ~prune, restart, exchange)
-        return start, jnp.asarray(move.surplus)
+        pool = jax.lax.cond((move.kind == ESPRIT) & ~prune, restart, exchange)
+        return land.admit(pool.poles, pool.priority, move.surplus, pool.filler), move.surplus
 
     def attempt(state: _State) -> _State:
-        first, finale = state.round == 0, exhausted(state)
+        first, finale = state.round == 0, exhausted(state) & (hint is not None)
         start, surplus = propose(state)
         if hint is not None:
             start, surplus = select(finale, (land.admit_free(hint), 0 * surplus), (start, surplus))
-        cost = state.best.point.model.cost
         # A fit above the rank only has to show which mode is the weakest.
         glance = land.stopping._replace(max_iter=GLANCE_STEPS, tol=GLANCE_TOL)
-        stopping = jax.tree.map(functools.partial(jnp.where, surplus > 0), glance, land.stopping)
-        rival = jnp.where(first, jnp.inf, cost)
-        result = dataclasses.replace(land, stopping=stopping).descend(channels, start, rival)
+        stopping = land.stopping
+        if plan.oversteps:
+            stopping = jax.tree.map(functools.partial(jnp.where, surplus > 0), glance, stopping)
+        rival = jnp.where(first, jnp.inf, state.best.point.model.cost)
+        result = dataclasses.replace(land, stopping=stopping).descend(start, rival)
         lower, settles = _compare(land.stopping, result, state.best)
         lower, settles = first | (lower & (surplus == 0)), settles & (surplus == 0)
-        survey = jax.lax.cond(
-            (lower | (surplus > 0)) & ~finale,
-            lambda: varying_like(_survey(land, result.point, plan.gated, lower), channels),
+        latest = jax.lax.cond(
+            (lower | settles | (surplus > 0)) & ~finale,
+            lambda: varying_like(
+                _survey(land, result.point, plan.gated, surplus == 0), land.problem
+            ),
             lambda: state.survey,
         )
         following = _State(
             best=select(lower | settles, result, state.best),
-            survey=select(lower, survey, state.survey),
-            oversized=survey,
+            survey=select(surplus == 0, latest, state.survey),
+            latest=latest,
             surplus=surplus,
-            move=jnp.where(lower, 0, state.move + (surplus == 0)),
+            move=jnp.where(lower, 1, state.move + (surplus == 0)),
             round=jnp.where(finale, -1, state.round + 1),
         )
-        return varying_like(following, channels, land.stopping)
+        return varying_like(following, land.problem, land.stopping)
 
     def unfinished(state: _State) -> jax.Array:
         return ~exhausted(state) if hint is None else state.round >= 0
 
-    poles, zero = Poles.of(jnp.zeros(land.slots)), jnp.zeros((), int)
-    point = blank_result(lambda: cascade.evaluate(poles, channels, land.grid, land.undamped))
-    survey = _Survey(poles, jnp.zeros(land.slots), Candidates.none(), zero > 0)
-    state = _State(Descent(point, zero.astype(jnp.int32)), survey, survey, zero, zero, zero)
-    return jax.lax.while_loop(
-        unfinished, attempt, varying_like(state, channels, land.stopping)
-    ).best
+    def blanks() -> tuple[Descent, _Survey]:
+        point = land.evaluate(Poles.of(jnp.zeros(land.slots)))
+        return Descent(point, jnp.zeros((), jnp.int32)), _survey(land, point, True, jnp.array(True))
+
+    best, survey = blank_result(blanks)
+    zero = jnp.zeros((), int)
+    state = varying_like(
+        _State(best, survey, survey, zero, zero, zero), land.problem, land.stopping
+    )
+    return jax.lax.while_loop(unfinished, attempt, state).best
 
 
 def _compare(stopping: Stopping, new: Descent, old: Descent) -> tuple[jax.Array, jax.Array]:
     """Whether `new` is a lower minimum, and whether it at least finishes an unfinished one."""
     model, rival = new.point.model, old.point.model
-    margin = DISTINCT * rival.cost + stopping.cost_noise(rival.cost)
-    lower = ((model.cost < rival.cost - margin) & new.point.determined) | jnp.isnan(rival.tangent)
-    flat, was_flat = stopping.is_stationary(model), stopping.is_stationary(rival)
-    return lower & jnp.isfinite(model.tangent), (model.cost <= rival.cost) & flat & ~was_flat
+    lower = (model.cost < rival.cost - stopping.margin(rival.cost)) & new.point.determined
+    lower = (lower | jnp.isnan(rival.tangent)) & jnp.isfinite(model.tangent)
+    finishes = _finished(stopping, new.point) & ~_finished(stopping, old.point)
+    return lower, (model.cost <= rival.cost) & finishes
+
+
+def _finished(stopping: Stopping, point: cascade.CascadePoint) -> jax.Array:
+    return stopping.is_stationary(point.model) & point.determined
 
 
 def _survey(land: Landscape, point: cascade.CascadePoint, gated: bool, scan: jax.Array) -> _Survey:
@@ -188,23 +207,25 @@ def _survey(land: Landscape, point: cascade.CascadePoint, gated: bool, scan: jax
     weakest = jnp.min(jnp.where(poles.role == FREE, worth, jnp.inf))
     # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
     tapered = scan & ~(gated & (weakest > cost))
-    found = candidates(land.problem, point.signal(land.grid), land.undamped, tapered)
+    found = candidates(land.problem, point.signal(land.grid), cost, land.undamped, tapered)
     channels, samples = len(land.problem.x), tally(land.problem.metric.observed).sum()
     noise_peak = cost / samples * (2 * jnp.log(land.grid.n) + 10 + 3 * channels)
     could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
-    unsettled = ~land.stopping.is_stationary(point.model)
+    unsettled = ~_finished(land.stopping, point)
     exact = cost <= land.stopping.rounding**2
     return _Survey(poles, worth, found, ~exact & (could_gain | unsettled | (not gated)))
 
 
-def _restart(land: Landscape, series: jax.Array, move: Move) -> Poles:
+def _restart(land: Landscape, series: jax.Array, move: Move) -> _Pool:
     rate = move.taper / land.grid.n
     taper = jnp.exp(rate * jnp.arange(land.grid.n) - jnp.maximum(move.taper, 0))
     poles = esprit(series * taper[None], land.slots, land.rank + move.surplus)
-    return land.admit_whole(poles._replace(values=poles.values * jnp.exp(-rate)), move.surplus)
+    poles = poles._replace(values=poles.values * jnp.exp(-rate)).join(Poles.of(np.zeros(1), UNUSED))
+    pool = _Pool(poles, novelty(poles, land.fixed), jnp.full((), 0.5, complex))
+    return varying_like(pool, land.problem)
 
 
-def _exchange(land: Landscape, survey: _Survey, move: Move, prune: jax.Array) -> Poles:
+def _exchange(land: Landscape, survey: _Survey, move: Move, prune: jax.Array) -> _Pool:
     """Add the move's pole, unless only pruning, and drop its victim and the weakest modes."""
     poles, found, worth = survey.poles, survey.found, survey.worth
     modes = (poles.role == FREE) & (slot_counts(poles.values, land.real) > 0)
@@ -219,4 +240,6 @@ def _exchange(land: Landscape, survey: _Survey, move: Move, prune: jax.Array) ->
     doomed = ~prune & (weaker == move.victim % count)
     priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, count))
     filler = found.reals[jnp.where(move.kind == REAL, (pick + 1) % len(found.reals), 0)]
-    return land.admit(poles.join(Poles.of(new[None])), 1.0 * priority, move.surplus, filler)
+    return varying_like(
+        _Pool(poles.join(Poles.of(new[None])), 1.0 * priority, filler), land.problem
+    )

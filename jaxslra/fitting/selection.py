@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import squared
+from jaxslra.core.dense import pick, squared
 from jaxslra.core.precision import TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, slot_counts
 
@@ -19,7 +20,7 @@ def best_of(
     """
     counts = jnp.where(pool.role == FREE, slot_counts(pool.values, real), 0)
     owner, place = lay_out(counts, slots, -jnp.nan_to_num(priority))
-    values, slot = pool.values[owner], jnp.arange(slots)
+    values, slot = pick(pool.values, owner), np.arange(slots)
     values = jnp.where(place == 1, values.conj(), values)
     if real:
         slow = jnp.abs(values.imag) < 0.1 * jnp.abs(values.real)

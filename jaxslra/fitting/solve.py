@@ -6,18 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import blank_result, select, varying_like
+from jaxslra.core.batching import blank_result, over_channels, select, varying_like
 from jaxslra.core.glrr import normalise, roots
 from jaxslra.core.inputs import widen
+from jaxslra.core.metric import Diagonal
 from jaxslra.core.precision import FAR
 from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
 from jaxslra.fitting.implicit import Minimum
 from jaxslra.fitting.plans import SPARE, normal_plan, wide_plan
 from jaxslra.fitting.problem import Problem, Request, snap_to_axis
-from jaxslra.fitting.search import DISTINCT, Landscape, first_start, search
+from jaxslra.fitting.search import Landscape, first_start, search
 from jaxslra.fitting.status import Status
 from jaxslra.fitting.steps import GAUSS_NEWTON_BACKTRACKING, NEWTON_BACKTRACKING
-from jaxslra.subspace import cascade, vpgn
+from jaxslra.subspace import vpgn
+from jaxslra.subspace.blocked import Tabulated
 from jaxslra.subspace.modal import polynomial
 from jaxslra.subspace.poles import Poles
 from jaxslra.subspace.realisation import realise
@@ -36,11 +38,12 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
     """Descend from the given start, or search; unless `explore`, only from the request's hint."""
     options, n = request.options, problem.x.shape[1]
     problem, request = varying_like((problem, request), problem, request)
-    energies = problem.energies()
+    blocks = over_channels(Tabulated.of, *problem) if isinstance(problem.metric, Diagonal) else None
+    energies = problem.energies() if blocks is None else blocks.energy
     stopping = Stopping.for_data(energies, n, request.max_iter, request.tol)
     fixed = _as_poles(jnp.zeros(0) if request.fixed_poles is None else request.fixed_poles, problem)
     land = Landscape(
-        problem, energies, stopping, fixed, options.undamped, options.rank, request.used_rank
+        problem, blocks, stopping, fixed, options.undamped, options.rank, request.used_rank
     )
 
     if options.method == "cascade":
@@ -49,7 +52,7 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
     else:
         # The default engine gives the derivative, and checks the answer independently.
         found, iterations = _by_coefficients(land, request)
-        point = cascade.evaluate(Poles.of(roots(found.glrr)), land.channels(), land.grid, False)
+        point = land.evaluate(Poles.of(roots(found.glrr)))
         signal = found.signal
         mismatch = jnp.linalg.norm(problem.whiten(signal - point.signal(land.grid)))
         tangent = jnp.hypot(point.model.tangent, mismatch)
@@ -65,8 +68,12 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
         Status.STALLED,
     )
     # After a breakdown, zeros keep every output and derivative finite.
-    minimum = Minimum.at(point, signal, model.cost)
-    minimum = select(broken, jax.tree.map(jnp.zeros_like, minimum), minimum)
+    minimum = jax.tree.map(
+        lambda leaf: (
+            jnp.where(broken, 0, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+        ),
+        Minimum.at(point, signal, model.cost),
+    )
     return Solution(
         minimum, status.astype(jnp.int32), iterations, jnp.where(broken, 1, stationarity)
     )
@@ -78,14 +85,14 @@ def _cascade(land: Landscape, request: Request, explore: jax.Array | bool) -> De
     if given is None:
         return _search(land, request.options.effort, request.hint, explore)
     start = land.admit_whole(given) if len(given.values) == land.slots else land.admit_free(given)
-    return land.descend(land.channels(), start)
+    return land.descend(start)
 
 
 def _search(
     land: Landscape, effort: str, hint: Poles | None = None, explore: jax.Array | bool = True
 ) -> Descent:
     if effort == "quick" and hint is None:
-        return land.descend(land.channels(), first_start(land))
+        return land.descend(first_start(land))
     if effort == "thorough":
         # The wide search only adds a start to the normal one, so it cannot end higher.
         rough = land.stopping._replace(tol=jnp.maximum(land.stopping.tol, GOOD_ENOUGH))
@@ -121,7 +128,7 @@ def _by_coefficients(land: Landscape, request: Request) -> Descent:
 
     def unfinished(state: tuple[jax.Array, Descent]) -> jax.Array:
         tried, kept = state
-        margin = DISTINCT * best.model.cost + land.stopping.cost_noise(best.model.cost)
+        margin = land.stopping.margin(best.model.cost)
         return (tried == 0) | ((tried == 1) & ~(kept.point.model.cost <= best.model.cost + margin))
 
     def attempt(state: tuple[jax.Array, Descent]) -> tuple[jax.Array, Descent]:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import invert_triangle, triangle
+from jaxslra.core.dense import diagonal, invert_triangle, matvec, triangle
 from jaxslra.subspace.local_model import LocalModel
 
 
@@ -30,8 +31,8 @@ def inverse_hessian(model: LocalModel, damping: jax.Array) -> tuple[jax.Array, j
     Both matrices have diag(damping²) added. S is the identity if the Hessian is not positive
     definite. Working from the roots keeps the condition number from being squared.
     """
-    whitener = invert_triangle(triangle(jnp.concatenate([model.root, jnp.diag(damping)])))
-    identity = jnp.eye(len(whitener))
+    whitener = invert_triangle(triangle(jnp.concatenate([model.root, diagonal(damping)])))
+    identity = np.eye(len(whitener))
     lower = jnp.linalg.cholesky(identity - whitener.T @ model.excess @ whitener)
     return whitener, invert_triangle(jnp.where(jnp.isnan(lower[-1, -1]), identity, lower.T))
 
@@ -43,9 +44,9 @@ def _trusted(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]
     def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, damping, _, _ = state
         root = jnp.matmul(*inverse_hessian(model, jnp.sqrt(damping) / model.scale))
-        step = root @ (model.descent @ root)
+        step = matvec(root, matvec(root.T, model.descent))
         length = jnp.linalg.norm(step / model.scale)
-        slope = jnp.sum(((step / model.scale**2) @ root) ** 2)
+        slope = jnp.sum(matvec(root.T, step / model.scale**2) ** 2)
         return count + 1, damping + length**2 / slope * (length / radius - 1), step, length
 
     def too_long(state: tuple[jax.Array, ...]) -> jax.Array:

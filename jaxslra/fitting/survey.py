@@ -26,49 +26,53 @@ class Candidates(NamedTuple):
     reals: jax.Array
     gain: jax.Array  # the largest fall in cost that one of them offers on its own
 
-    @classmethod
-    def none(cls) -> "Candidates":
-        return cls(jnp.zeros(CANDIDATES, complex), jnp.zeros(CANDIDATES, complex), jnp.zeros(()))
-
 
 def candidates(
-    problem: Problem, signal: jax.Array, undamped: bool, tapered: jax.Array
+    problem: Problem, signal: jax.Array, cost: jax.Array, undamped: bool, tapered: jax.Array
 ) -> Candidates:
-    """Scan the residual's spectrum under exponential tapers, or if not `tapered` as it is."""
+    """Scan the residual's spectrum under exponential tapers, or if not `tapered` as it is.
+
+    Single precision is enough to rank the peaks of a residual of unit norm.
+    """
     n, real = signal.shape[1], not jnp.iscomplexobj(signal)
-    metric = problem.metric
-    # Whitening by a banded W keeps an exponential's pole, so it needs no envelope.
-    envelope = (metric.weights if isinstance(metric, Diagonal) else metric.observed).astype(float)
-    envelope = envelope / (envelope.max(axis=1, keepdims=True) + TINY)
-    residual = problem.whiten(problem.x - signal) * jnp.sqrt(envelope)
-    rates = jnp.asarray([0.0] if undamped else _rates(n))
+    metric, single = problem.metric, np.float32 if real else np.complex64
+    if isinstance(metric, Diagonal):
+        residual, envelope = problem.weigh(problem.x - signal), metric.weights
+    else:
+        # Whitening by a banded W keeps an exponential's pole, so it needs no envelope.
+        residual, envelope = problem.whiten(problem.x - signal) * metric.observed, metric.observed
+    residual = (residual * jax.lax.rsqrt(cost + TINY)).astype(single)
+    rates = np.array([0.0] if undamped else _rates(n))
     size = 2 * fast_length(n if n < 2**22 else n * 9 // 16)
-    size += size % 2
+    bins = size // 2 + 1 if real else size
 
     def scan(k: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         highest, taper_of, on_axis = found
-        taper = jnp.exp(rates[k] * (jnp.arange(n) - jnp.where(rates[k] > 0, n - 1, 0)))[None]
-        norm = jnp.sum(envelope * taper**2, axis=1, keepdims=True) + 1e-30
-        spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(residual * taper, size)
-        gain = jnp.sum(squared(spectrum) / norm, axis=0)
-        on_axis = on_axis.at[k].set(gain[:: size // 2])
+        rate = jax.lax.dynamic_index_in_dim(rates, k, keepdims=False)
+        taper = jnp.exp(rate * (jnp.arange(n) - jnp.where(rate > 0, n - 1, 0))).astype(np.float32)
+        norm = jnp.sum(envelope.astype(np.float32) * taper[None] ** 2, axis=1, keepdims=True)
+        spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(residual * taper[None], size)
+        gain = jnp.sum(squared(spectrum) / (norm + 1e-30), axis=0)
+        ends = jnp.where(np.arange(2) == 0, gain[0], gain[size // 2])
+        on_axis = jnp.where((np.arange(len(rates)) == k)[:, None], ends[None], on_axis)
         return jnp.maximum(gain, highest), jnp.where(gain > highest, k, taper_of), on_axis
 
-    bins = size // 2 + 1 if real else size
-    start = jnp.zeros(bins), jnp.zeros(bins, jnp.int32), jnp.zeros((len(rates), 2))
+    zeros = jnp.zeros(bins, np.float32)
+    start = zeros, zeros.astype(np.int32), jnp.zeros((len(rates), 2), np.float32)
     count = jnp.where(tapered, len(rates), 1).astype(jnp.int32)
     highest, taper_of, on_axis = jax.lax.fori_loop(0, count, scan, varying_like(start, residual))
 
     if real:
         highest = 2 * jnp.pad(highest[1:-1], 1)
-    summits = (highest >= jnp.roll(highest, 1)) & (highest > jnp.roll(highest, -1))
-    peak = _largest(jnp.where(summits, highest, 0))
-    peaks = jnp.exp(rates[taper_of[peak]] + 2j * jnp.pi * peak / size)
-    if real:
-        peaks = jnp.where((peak == 0) | (peak == bins - 1), 1j, peaks)
-    axis = _largest(on_axis.ravel())
-    reals = jnp.exp(rates[axis // 2]) * (1 - 2 * (axis % 2)) + 0j
-    return Candidates(peaks, reals, jnp.maximum(highest.max(), on_axis.max()))
+    edged = jnp.pad(highest, 1, "constant" if real else "wrap")
+    summits = jnp.where((highest >= edged[:-2]) & (highest > edged[2:]), highest, 0)
+    peak, axis = _largest(summits), _largest(on_axis.ravel())
+    # A real pole here would lose the place of its conjugate.
+    angle = 2 * jnp.pi / size * jnp.where(real & ((peak == 0) | (peak == bins - 1)), size / 4, peak)
+    moduli = jnp.asarray(np.exp(rates))
+    peaks = moduli[taper_of[peak]] * jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+    reals = moduli[axis // 2] * (1 - 2 * (axis % 2)) + 0j
+    return Candidates(peaks, reals, cost * jnp.maximum(summits[peak[0]], on_axis.ravel()[axis[0]]))
 
 
 def _rates(n: int) -> list[float]:
@@ -79,5 +83,6 @@ def _rates(n: int) -> list[float]:
 
 def _largest(values: jax.Array) -> jax.Array:
     """The indices of the `CANDIDATES` largest values, repeated if there are fewer."""
-    scaled = (values / (values.max() + TINY)).astype(jnp.float32)
-    return jnp.resize(jax.lax.top_k(scaled, min(CANDIDATES, len(values)))[1], (CANDIDATES,))
+    # XLA would merge a later slice into the selection, and then sort everything.
+    top = jax.lax.optimization_barrier(jax.lax.top_k(values, min(CANDIDATES, len(values)))[1])
+    return jnp.resize(top, (CANDIDATES,))

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import adjoint, tally
+from jaxslra.core.dense import adjoint, diagonal_of, tally
 from jaxslra.core.metric import Diagonal, Metric
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.tables import Grid, Tables
 
 # A cost below this share of the data's energy is not found by subtraction.
 SUBTRACTION_FLOOR = 1e-2
+# Below this length an operation costs more than the samples that it handles.
+SHORT = 1024
 
 
 class WrittenOut(NamedTuple):
@@ -42,53 +44,72 @@ class WrittenOut(NamedTuple):
 
 
 class Tabulated(NamedTuple):
-    """A channel with diagonal weights. Its columns are never written out."""
+    """A channel with diagonal weights, cut into blocks. Its columns are never written out."""
 
-    x: jax.Array
-    weights: jax.Array
-    energy: jax.Array
+    x: jax.Array  # (blocks, width)
+    weighted: jax.Array  # conj(Wx), in the same blocks
+    weights: jax.Array  # (n,)
+    energy: jax.Array  # xᴴWx
     uniform: jax.Array
     grid: Grid
 
+    @classmethod
+    def of(cls, x: jax.Array, metric: Diagonal) -> "Tabulated":
+        """Prepare one series, which is zero where it is missing, for many evaluations."""
+        grid, weights = Grid(len(x)), metric.weights
+        blocks, plain = grid.cut(x), weights.dtype == bool
+        weighted = blocks.conj() if plain else grid.cut(weights * x.conj())
+        uniform = tally(weights if plain else weights == weights[0]) == grid.n
+        return cls(blocks, weighted, weights, _dot(weighted, blocks), uniform, grid)
+
+    def data_sums(self, columns: jax.Array) -> jax.Array:
+        """For each block, conj(Wx) @ columns."""
+        return self.weighted @ columns
+
+    def weight_sums(self, columns: jax.Array) -> jax.Array:
+        """For each block, weights @ columns."""
+
+        def by_kind(columns: jax.Array) -> jax.Array:
+            fresh = np.arange(self.grid.width)[None] >= [[0], [self.grid.overlap]]
+            whole, last = fresh.astype(float) @ columns
+            return self._by_kind(whole, last) * self.weights[0]
+
+        if self.grid.n < SHORT:
+            return self._by_block(columns)
+        columns = varying_like(columns, self.weights)
+        return jax.lax.cond(self.uniform, by_kind, self._by_block, columns)
+
     def seen_through(self, unit: jax.Array) -> "Compressed":
         """Reduce each block to its coordinates in the orthonormal columns `unit`."""
-        sums = self.residual_sums(unit, None)[1]
         unit = varying_like(unit, self.weights)
         roots = jax.lax.cond(self.uniform, self._uniform_roots, self._weighted_roots, unit)
-        return Compressed(self, unit, sums, roots)
+        return Compressed(self, unit, self.data_sums(unit), roots)
 
-    def residual_sums(self, unit: jax.Array, local: jax.Array | None) -> tuple[jax.Array, ...]:
-        """One pass over the data, less the signal whose blocks have coordinates `local`."""
+    def residual_sums(self, unit: jax.Array, local: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The cost and `data_sums` of x less the signal whose blocks have coordinates `local`."""
+        residual = self.x - local @ unit.T
+        weighted = self.grid.cut(self.weights.astype(float)) * residual.conj()
+        return _dot(weighted, residual), weighted @ unit
 
-        def chunk(
-            fresh: jax.Array, series: tuple[jax.Array, jax.Array], local: jax.Array | None
-        ) -> tuple[jax.Array, jax.Array]:
-            x, weights = series
-            residual = x if local is None else x - local @ unit.T
-            weighted = jnp.where(fresh, weights * residual.conj(), 0)
-            return (weighted.ravel() @ residual.ravel()).real, weighted @ unit
+    def _by_block(self, columns: jax.Array) -> jax.Array:
+        return self.grid.cut(self.weights.astype(float)) @ columns
 
-        costs, sums = self.grid.stream(chunk, (self.x, self.weights), local)
-        return costs.sum(), sums.reshape(-1, unit.shape[1])
+    def _by_kind(self, whole: jax.Array, last: jax.Array) -> jax.Array:
+        """One value for each block. With uniform weights only the last differs."""
+        is_last = self.grid.starts == self.grid.starts[-1]
+        return jnp.where(
+            np.expand_dims(is_last, tuple(range(1, last.ndim + 1))), last[None], whole[None]
+        )
 
     def _uniform_roots(self, unit: jax.Array) -> jax.Array:
-        grid, k = self.grid, unit.shape[1]
-        roots = jnp.tile(jnp.eye(k, dtype=unit.dtype), (grid.chunks * grid.group, 1, 1))
-        if grid.overlap:
-            skipped, offset = divmod(grid.overlap, grid.width)
-            partial = _root(unit[offset:].T @ unit[offset:].conj())[None]
-            patch = jnp.pad(partial, ((skipped, 0), (0, 0), (0, 0)))
-            roots = jax.lax.dynamic_update_slice_in_dim(roots, patch, len(roots) - grid.group, 0)
-        return jnp.sqrt(self.weights[0].astype(float)) * roots
+        fresh = unit[self.grid.overlap :]
+        roots = self._by_kind(np.eye(unit.shape[1]), _root(fresh.T @ fresh.conj()))
+        return roots if self.weights.dtype == bool else jnp.sqrt(self.weights[0]) * roots
 
     def _weighted_roots(self, unit: jax.Array) -> jax.Array:
         k = unit.shape[1]
         row, column = np.tril_indices(k)
-        products = unit[:, row] * unit[:, column].conj()
-        packed = self.grid.stream(
-            lambda fresh, weights, _: jnp.where(fresh, weights, 0).astype(float) @ products,
-            self.weights,
-        ).reshape(-1, len(row))
+        packed = self._by_block(unit[:, row] * unit[:, column].conj())
         row, column = np.indices((k, k))
         return _root(packed[:, row * (row + 1) // 2 + np.minimum(column, row)])
 
@@ -109,9 +130,9 @@ class Compressed(NamedTuple):
         cost, sums = self.channel.energy, self.sums
         if signal is not None:
             local = signal.outer[0] @ self._coordinates(signal.inner[:, 0]).T
-            white = jnp.einsum("js,jsm->jm", local, self.roots)
-            rest = sums - jnp.einsum("jsm,jm->js", self.roots, white.conj())
-            estimate = cost - jnp.vdot(local.conj(), sums + rest).real
+            white = jnp.sum(local[:, :, None] * self.roots, axis=1)
+            rest = sums - jnp.sum(self.roots * white.conj()[:, None], axis=2)
+            estimate = cost - diagonal_of(local.T @ (sums + rest)).real.sum()
             cost, sums = jax.lax.cond(
                 estimate > SUBTRACTION_FLOOR * cost,
                 lambda: (estimate, rest),
@@ -133,19 +154,17 @@ class Compressed(NamedTuple):
 Channel = Tabulated | WrittenOut
 
 
-def as_channel(x: jax.Array, metric: Metric, energy: jax.Array, slots: int) -> Channel:
-    """Prepare one series, whose squared W-norm is `energy`, for many evaluations at this rank."""
-    grid = Grid(len(x))
-    # Each block shrinks to 3·slots numbers, which only pays if it is well wider than that.
-    if not isinstance(metric, Diagonal) or grid.width < 8 * slots or grid.n < 1024:
-        return WrittenOut(x, metric, grid)
-    return Tabulated(
-        x, metric.weights, energy, tally(metric.weights != metric.weights[0]) == 0, grid
-    )
+def compresses(grid: Grid, slots: int) -> bool:
+    """Whether it pays to shrink each block to 3·slots numbers."""
+    return grid.width >= 8 * slots and grid.n >= SHORT
+
+
+def _dot(weighted: jax.Array, v: jax.Array) -> jax.Array:
+    return (weighted.ravel() @ v.ravel()).real
 
 
 def _root(grams: jax.Array) -> jax.Array:
     """Cholesky factors from lower triangles, for blocks that may hold few samples or none."""
-    slack = 2 * EPS * jnp.trace(grams, axis1=-2, axis2=-1).real + TINY
-    identity = jnp.broadcast_to(jnp.eye(grams.shape[-1]), grams.shape)
+    slack = 2 * EPS * diagonal_of(grams).real.sum(-1) + TINY
+    identity = np.broadcast_to(np.eye(grams.shape[-1]), (1,) * (grams.ndim - 2) + grams.shape[-2:])
     return jnp.linalg.cholesky(grams + slack[..., None, None] * identity, symmetrize_input=False)

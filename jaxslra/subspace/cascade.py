@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.batching import over_channels
-from jaxslra.core.dense import adjoint, invert_triangle
+from jaxslra.core.dense import adjoint, diagonal_of, invert_triangle, matvec
 from jaxslra.subspace.blocked import Channel, Compressed, WrittenOut
 from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
 from jaxslra.subspace.local_model import (
@@ -32,7 +33,7 @@ class CascadePoint(NamedTuple):
 
     model: LocalModel
     chart: Chart
-    channels: Reduced
+    within: jax.Array  # of each channel's `Reduced`
     amplitudes: Amplitudes
     signal_tables: Tables
 
@@ -45,7 +46,7 @@ class CascadePoint(NamedTuple):
         """False if the observed samples barely see a mode, so that the ridge may be holding it."""
         whitener, used = self.amplitudes.whitener, (self.chart.chains.role != UNUSED)[None]
         spread = jnp.abs(whitener).max(axis=2)
-        own = jnp.abs(jnp.diagonal(whitener, axis1=1, axis2=2))
+        own = jnp.abs(diagonal_of(whitener))
         least = jnp.where(used, own, jnp.inf).min(axis=1, keepdims=True)
         return ~jnp.any(used & (spread > FAINT * least))
 
@@ -60,7 +61,7 @@ class CascadePoint(NamedTuple):
 def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> CascadePoint:
     """Project the channels `data` (axis 0) on the subspace of `poles`, and expand the cost."""
     chains = realise(poles, grid.n, real=not jnp.iscomplexobj(data.x))
-    identity = jnp.eye(len(chains.drive), dtype=chains.drive.dtype)
+    identity = np.eye(len(chains.drive), dtype=chains.drive.dtype)
     basis = tabulate(grid, chains.matrix, identity, chains.drive[None], chains.backward)
     unit = _block_basis(chains, grid)
     channels, amplitudes = over_channels(
@@ -70,7 +71,7 @@ def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> Cascade
     curvature = chart.curvature(channels.descent.sum(0))
     model = combine(channels, chart.directions, chart.scale, curvature)
     signal_tables = Tables(jnp.tensordot(amplitudes.values, basis.outer, 1), basis.inner)
-    return CascadePoint(model, chart, channels, amplitudes, signal_tables)
+    return CascadePoint(model, chart, channels.within, amplitudes, signal_tables)
 
 
 def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int) -> jax.Array:
@@ -98,7 +99,7 @@ def _reduce(
     outer, inner = basis.outer, basis.inner[:, 0]
     whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.drive)))
     moments = jnp.tensordot(outer, channel.correlate(inner, None)[1], 2).conj()
-    amplitudes = whitener @ (adjoint(whitener) @ moments)
+    amplitudes = matvec(whitener, matvec(adjoint(whitener), moments))
     signal = Tables(jnp.tensordot(amplitudes[None], outer, 1), basis.inner)
     return eliminate(_expand(chains, amplitudes, signal, grid, channel))
 
@@ -116,7 +117,7 @@ def _expand(
     columns [Z F]. Started from the identity in the third place it gives ∂²s/∂δ∂q and ∂²s/∂δ∂δ.
     """
     a, b, r = chains.matrix, chains.drive, len(chains.drive)
-    zero, identity = jnp.zeros_like(a), jnp.eye(3 * r, dtype=a.dtype)
+    zero, identity = jnp.zeros_like(a), np.eye(3 * r, dtype=a.dtype)
     feed_signal = jnp.where(chains.same_chain, jnp.outer(b, amplitudes), 0)
     feed_basis = jnp.where(chains.same_chain, jnp.outer(b, b), 0)
     matrix = jnp.block([[a, zero, feed_basis], [feed_signal, a, zero], [zero, zero, a.T]])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import adjoint, squared
+from jaxslra.core.dense import adjoint, diagonal, matvec, squared
 from jaxslra.subspace.poles import FREE, Poles
 from jaxslra.subspace.realisation import Realisation
 
@@ -22,11 +22,11 @@ class FreeChart(NamedTuple):
 
     @property
     def directions(self) -> jax.Array:
-        free = jnp.diag((self.chains.role == FREE).astype(float))
+        free = diagonal((self.chains.role == FREE).astype(float))
         return free if self.chains.real else jnp.hstack([free, 1j * free])
 
     def shift(self, theta: jax.Array) -> jax.Array:
-        return jnp.sum(self.directions * theta[None], axis=1)
+        return matvec(self.directions, theta)
 
     def curvature(self, descent: jax.Array) -> None:
         return None

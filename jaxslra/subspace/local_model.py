@@ -9,8 +9,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxslra.core.dense import adjoint, invert_triangle, squared, triangle
+from jaxslra.core.dense import (
+    adjoint,
+    diagonal,
+    diagonal_of,
+    invert_triangle,
+    matvec,
+    squared,
+    triangle,
+)
 from jaxslra.core.precision import EPS, TINY
 
 # Directions weaker than this share of a column are rounding noise, and are held still.
@@ -63,17 +72,18 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     """The triangular factor of rows [Z F], with a ridge that keeps it invertible."""
 
     def by_reflections(rows: jax.Array) -> jax.Array:
-        sizes = squared(rows).sum(0)
-        in_basis = jnp.arange(len(sizes)) < basis_columns
-        largest = jnp.where(in_basis, sizes[:basis_columns].max(), sizes.max())
-        return triangle(jnp.concatenate([rows, jnp.diag(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
+        upper, column = triangle(rows), np.arange(rows.shape[1])
+        # A column of Z is measured against the largest of Z, and one of F against all.
+        peers = (column[:, None] >= basis_columns) | (column[None] < basis_columns)
+        largest = jnp.where(peers, squared(upper).sum(0)[None], 0).max(axis=1)
+        return triangle(jnp.concatenate([upper, diagonal(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
 
     if rows.size < TALL:
         return by_reflections(rows)
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint(rows) @ rows
     upper = adjoint(jnp.linalg.cholesky(gram, symmetrize_input=False))
-    condition = jnp.diag(gram).real @ squared(invert_triangle(upper)).sum(1)
+    condition = jnp.sum(diagonal_of(gram).real * squared(invert_triangle(upper)).sum(1))
     return jax.lax.cond(condition < MILD**2, lambda: upper, lambda: by_reflections(rows))
 
 
@@ -91,15 +101,15 @@ def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:
     factor, moments = expansion.factor, expansion.moments
     whitener = invert_triangle(factor[:r, :r])
     overlap = whitener @ factor[:r, r:]
-    missed = adjoint(whitener) @ moments[:r]
+    missed = matvec(adjoint(whitener), moments[:r])
     reduced = Reduced(
         cost=jnp.maximum(expansion.cost - squared(missed).sum(), 0),
-        descent=moments[r:] - adjoint(overlap) @ moments[:r],
+        descent=moments[r:] - matvec(adjoint(overlap), moments[:r]),
         across=factor[r:, r:],
         within=(expansion.mixed @ whitener).T,
         curved=expansion.curved - expansion.mixed @ overlap,
     )
-    return reduced, Amplitudes(expansion.amplitudes + whitener @ missed, overlap, whitener)
+    return reduced, Amplitudes(expansion.amplitudes + matvec(whitener, missed), overlap, whitener)
 
 
 def combine(
@@ -119,16 +129,16 @@ def combine(
         return jnp.concatenate([rows.real, rows.imag]) if jnp.iscomplexobj(rows) else rows
 
     across, within = real_rows(channels.across), real_rows(channels.within)
-    descent = (channels.descent.sum(0).conj() @ directions).real
+    descent = matvec(directions.T, channels.descent.sum(0).conj()).real
     curved = (directions.T @ channels.curved.sum(0) @ directions).real
     excess = curved + curved.T + 2 * within.T @ within
     stiffness = jnp.where(jnp.any(directions != 0, axis=0), 0.0, 1.0)
     if chart_curvature is not None:
         # Where the chart folds its Jacobian vanishes, and its curvature holds the minimum.
-        fold = jnp.abs(jnp.diag(chart_curvature))
-        stiffness, excess = stiffness + fold, excess + chart_curvature + jnp.diag(fold)
+        fold = jnp.abs(diagonal_of(chart_curvature))
+        stiffness, excess = stiffness + fold, excess + chart_curvature + diagonal(fold)
     stiffness += RIDGE**2 * squared(across).sum(0)
-    upper = triangle(jnp.concatenate([across, jnp.diag(jnp.sqrt(stiffness))]))
-    tangent = jnp.linalg.norm(descent @ invert_triangle(upper))
+    upper = triangle(jnp.concatenate([across, diagonal(jnp.sqrt(stiffness))]))
+    tangent = jnp.linalg.norm(matvec(invert_triangle(upper).T, descent))
     root = jnp.concatenate([upper, within])
     return LocalModel(channels.cost.sum(), descent, root, excess, tangent, scale)

@@ -6,8 +6,9 @@ arithmetic, so it differentiates to any order and needs no eigensolver.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxslra.core.dense import squared
+from jaxslra.core.dense import diagonal_of, matvec, pick, squared
 from jaxslra.core.glrr import normalise
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.local_model import Amplitudes
@@ -17,9 +18,12 @@ from jaxslra.subspace.realisation import Realisation
 
 def numerators(chains: Realisation, z: jax.Array) -> jax.Array:
     """p(z)·φ_i(z) at the points z[i, k], where p belongs to the chain of state i."""
-    index, partner = jnp.arange(len(z)), chains.partner
-    own, other = chains.local_drive, chains.matrix[index, partner] * chains.local_drive[partner]
-    paired = (z - chains.matrix[partner, partner][:, None]) * own[:, None] + other[:, None]
+    index, partner = np.arange(len(z)), chains.partner
+    beside = jnp.where(partner[:, None] == index[None], chains.matrix, 0)
+    own, other = chains.local_drive, matvec(beside, chains.local_drive)
+    paired = (z - pick(diagonal_of(chains.matrix), partner)[:, None]) * own[:, None] + other[
+        :, None
+    ]
     local = jnp.where((partner == index)[:, None], own[:, None], paired)
     section = jnp.minimum(index, partner)
     order = jnp.where(chains.same_chain, section[None] - section[:, None], 0)[:, None, :]
@@ -81,13 +85,14 @@ def removal_costs(chains: Realisation, amplitudes: Amplitudes) -> jax.Array:
     The signal lacks a pole exactly when q is orthogonal to that pole's eigenvector.
     """
     vectors = eigenvectors(chains)
-    vectors /= jnp.abs(vectors).max(axis=0, keepdims=True) + TINY
-    size = amplitudes.values @ vectors
-    spread = jnp.einsum("ik,cij->ckj", vectors, amplitudes.whitener)
+    vectors *= 1 / (jnp.maximum(abs(vectors.real), abs(vectors.imag)).max(0, keepdims=True) + TINY)
+    size = jnp.sum(amplitudes.values[:, :, None] * vectors[None], axis=1)
+    spread = jnp.sum(amplitudes.whitener.mT[:, None] * vectors.T[None, :, None], axis=-1)
     if not chains.real:
         return jnp.sum(squared(size) / (squared(spread).sum(-1) + TINY), axis=0)
-    # In this phase a pair's two real constraints are uncorrelated.
-    phase = jnp.exp(-0.5j * jnp.angle(jnp.sum(spread**2, axis=-1)))
+    # Turned by half this angle, a pair's two real constraints are uncorrelated.
+    twice = jnp.sum(spread**2, axis=-1).conj()
+    phase = twice * (1 / (jnp.abs(twice) + TINY)) + jnp.where(twice.real < 0, -1, 1)
     size, spread = size * phase, spread * phase[..., None]
     first = size.real**2 / (jnp.sum(spread.real**2, axis=-1) + TINY)
     second = size.imag**2 / (jnp.sum(spread.imag**2, axis=-1) + TINY)

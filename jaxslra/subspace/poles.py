@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.precision import FAR
 
@@ -44,10 +45,10 @@ def lay_out(counts: jax.Array, slots: int, *keys: jax.Array) -> tuple[jax.Array,
     Returns the item in each slot and the slot's place within its item; the place is -1 where
     the items run out. Comparing all pairs is quicker than a sort, to run and to compile.
     """
-    index = jnp.arange(len(counts))
+    index = np.arange(len(counts))
     before = index[None] < index[:, None]
     for key in reversed(keys):
         before = jnp.where(key[None] == key[:, None], before, key[None] < key[:, None])
-    place = jnp.arange(slots)[:, None] - jnp.sum(before * counts[None], axis=1)[None]
+    place = np.arange(slots)[:, None] - jnp.sum(before * counts[None], axis=1)[None]
     owns = (place >= 0) & (place < counts[None])
     return jnp.sum(owns * index[None], axis=1), jnp.sum(owns * (place + 1), axis=1) - 1

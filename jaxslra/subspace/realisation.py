@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxslra.core.dense import block_eigenvalues, squared
+from jaxslra.core.dense import block_eigenvalues, pick, squared
 from jaxslra.core.precision import TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, reciprocal, slot_counts
 
@@ -58,14 +59,14 @@ class Realisation(NamedTuple):
     def moved(self, delta: jax.Array) -> Poles:
         """The poles after a step δ, which is zero except at free states."""
         # Free states lead their chain, so a step leaves the poles behind them alone.
-        free, index = self.role == FREE, jnp.arange(len(delta))
+        free, index = self.role == FREE, np.arange(len(delta))
         labels = jnp.where(free, -1 - self.backward, index)
         values, labels = block_eigenvalues(self.shifted(delta), labels)
         source = jnp.maximum(labels, 0)
         values = jnp.where(labels == -2, reciprocal(values), values)
         return Poles(
-            jnp.where(labels < 0, values, self.outward(self.poles)[source]),
-            jnp.where(labels < 0, FREE, self.role[source]),
+            jnp.where(labels < 0, values, pick(self.outward(self.poles), source)),
+            jnp.where(labels < 0, FREE, pick(self.role, source)),
         )
 
 
@@ -76,15 +77,12 @@ def realise(poles: Poles, n: int, real: bool) -> Realisation:
     # Fast-decaying sections go first: over n samples only they are truly all-pass.
     group = jnp.where(poles.role == UNUSED, 4, 2 * backward + poles.role)
     owner, place = lay_out(slot_counts(local, real), len(local), group, squared(local))
-    backward, role = backward[owner], poles.role[owner]
-    local = jnp.where(place == 1, local[owner].conj(), local[owner])
-
-    # Mirrors stay inside the circle, so that poles on it still give distinct functions. A cluster
-    # of t poles gives Laguerre polynomials, which are best conditioned on a range of about 2t.
-    cluster = jnp.sum(1 / (1 + squared(local[:, None] - local[None]) * (n / CLUSTER) ** 2), axis=1)
-    mirrors = local * jnp.minimum(1, jnp.exp(-2 * cluster / n) / jnp.sqrt(squared(local) + TINY))
+    backward, role = pick(backward, owner), pick(poles.role, owner)
+    local = pick(local, owner)
+    local = jnp.where(place == 1, local.conj(), local)
+    mirrors = _mirrors(local, backward, n)
     side = jnp.sign(local.imag).astype(int) if real else jnp.zeros(len(local), int)
-    index = jnp.arange(len(local))
+    index = np.arange(len(local))
     diagonal, beside, drive, read, gain = _sections(local, mirrors, side, real)
     drive = jnp.where(role == UNUSED, 0, drive)
 
@@ -108,10 +106,25 @@ def _runs_backward(poles: jax.Array, n: int) -> jax.Array:
     """Which poles to invert. A cluster must not be divided, so cut where the gap is widest."""
     low, high = GROWTH_SPLIT
     growth = jnp.clip(n / 2 * jnp.log(squared(poles) + TINY), low, high)
-    edges = jnp.append(growth, low)
-    above = jnp.min(jnp.where(growth[None] > edges[:, None], growth[None], high), axis=1)
-    gaps = above - edges
-    return growth > jnp.max(jnp.where(gaps == gaps.max(), edges, low))
+    below = jnp.max(jnp.where(growth[None] < growth[:, None], growth[None], low), axis=1)
+    gaps = growth - below
+    # A pole lies above the widest gap if that is among the gaps up to its own.
+    reached = jnp.max(jnp.where(growth[None] <= growth[:, None], gaps[None], 0), axis=1)
+    return reached >= jnp.max(jnp.maximum(gaps, high - growth.max()))
+
+
+def _mirrors(poles: jax.Array, backward: jax.Array, n: int) -> jax.Array:
+    """The poles, pulled inside the circle so that those on it still give distinct functions.
+
+    A cluster of t poles gives Laguerre polynomials, which are best conditioned on a range of about
+    2t. A section's zero must also stay beyond every growing pole near it, or it would cancel one.
+    """
+    cluster = jnp.sum(1 / (1 + squared(poles[:, None] - poles[None]) * (n / CLUSTER) ** 2), axis=1)
+    turn = poles[:, None] * poles.conj()[None]
+    near = (n * abs(turn.imag) < CLUSTER * turn.real) & (backward[:, None] == backward[None])
+    farthest = jnp.where(near, squared(poles)[None], 1).max(axis=1, initial=1)
+    limit = jnp.exp(-2 * cluster / n) * jax.lax.rsqrt(farthest * squared(poles) + TINY)
+    return poles * jnp.minimum(1, limit)
 
 
 def _sections(

@@ -1,26 +1,23 @@
 """All n powers of a small matrix, held in two tables of about √n entries.
 
 With n = jB + i, Mⁿ = M^(jB)·Mⁱ. A sum over n is then one matrix product with the series cut
-into blocks of B samples. Blocks are grouped in chunks that fit in the cache. The last chunk
-overlaps the one before it and ends at the last sample, so nothing needs padding, and states that
-run backward in time use the same blocks.
+into blocks of B samples. The last block overlaps the one before it and ends at the last sample,
+so that states that run backward in time use the same blocks.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-
-CHUNK_SAMPLES = 2**17
+import numpy as np
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """How n samples are cut into chunks of `group` blocks of `width` samples."""
+    """How n samples are cut into blocks."""
 
     n: int
 
@@ -30,59 +27,31 @@ class Grid:
         return 1 << ((self.n.bit_length() + (self.n > 2**12) + (self.n > 2**16)) // 2)
 
     @property
-    def chunks(self) -> int:
-        return max(-(-self.n // CHUNK_SAMPLES), 2 if self.n % self.width else 1)
-
-    @property
-    def group(self) -> int:
-        return -(-self.n // (self.chunks * self.width))
-
-    @property
-    def span(self) -> int:
-        """The samples in a chunk."""
-        return self.group * self.width
+    def starts(self) -> np.ndarray:
+        """The first sample of each block."""
+        return np.minimum(np.arange(0, self.n, self.width), self.n - self.width)
 
     @property
     def overlap(self) -> int:
-        """The samples at the start of the last chunk that belong to the one before it."""
-        return self.chunks * self.span - self.n
+        """The samples at the start of the last block that belong to the one before it."""
+        return -self.n % self.width
 
     def cut(self, series: jax.Array) -> jax.Array:
         """(n,) to (blocks, width), with zeros in the overlap."""
-        split = (self.chunks - 1) * self.span
-        zeros = jnp.zeros(self.overlap, series.dtype)
-        return jnp.concatenate([series[:split], zeros, series[split:]]).reshape(-1, self.width)
+        if self.overlap:
+            # A concatenation that XLA fuses with its input is a hundred times slower.
+            split = self.n + self.overlap - self.width
+            last = jnp.pad(series[split:], (self.overlap, 0))
+            series = jax.lax.dynamic_update_slice(jnp.pad(series, (0, self.overlap)), last, [split])
+        return series.reshape(-1, self.width)
 
     def join(self, blocks: jax.Array) -> jax.Array:
         """(rows, blocks, width) to (rows, n)."""
-        flat, split = blocks.reshape(len(blocks), -1), (self.chunks - 1) * self.span
+        flat = blocks.reshape(len(blocks), -1)
         if not self.overlap:
             return flat
-        return jnp.concatenate([flat[:, :split], flat[:, split + self.overlap :]], axis=1)
-
-    def stream(self, function: Callable[..., Any], series: Any, by_block: Any = None) -> Any:
-        """Stack `function(fresh, series, by_block)` over the chunks, with no copy of size n.
-
-        It gets each series as (group, width), the chunk's rows of `by_block`, and a mask that is
-        false in the overlap.
-        """
-
-        def chunk(index: jax.Array) -> Any:
-            start = jnp.minimum(index * self.span, self.n - self.span)
-            fresh = jnp.arange(self.span) >= index * self.span - start
-
-            def blocks(values: jax.Array) -> jax.Array:
-                return jax.lax.dynamic_slice_in_dim(values, start, self.span).reshape(shape)
-
-            def rows(table: jax.Array) -> jax.Array:
-                return jax.lax.dynamic_slice_in_dim(table, index * self.group, self.group)
-
-            shape = self.group, self.width
-            return function(
-                fresh.reshape(shape), jax.tree.map(blocks, series), jax.tree.map(rows, by_block)
-            )
-
-        return jax.lax.map(chunk, jnp.arange(self.chunks))
+        early = jnp.arange(self.n) < self.n + self.overlap - self.width
+        return jnp.where(early[None], flat[:, : self.n], flat[:, self.overlap :])
 
 
 class Tables(NamedTuple):
@@ -106,29 +75,33 @@ def tabulate(
     squares = [matrix]
     while 1 << len(squares) < grid.n:
         squares.append(squares[-1] @ squares[-1])
-    backward, group = backward[None, None], grid.group
+    # Left to itself XLA folds and merges the products below, and compiles a kernel for each.
+    low = grid.width.bit_length() - 1
+    steps, strides = jax.lax.optimization_barrier(([s.T for s in squares[:low]], squares[low:]))
+    backward = backward[None, None]
 
-    inner = _doubled(start, [square.T for square in squares], grid.width)
-    inner = jnp.where(backward, inner[::-1], inner)
-    whole = (grid.chunks - bool(grid.overlap)) * group
-    early = _doubled(read, squares[grid.width.bit_length() - 1 :], whole)
-    forward_order, backward_order = early, early[::-1]
-    if grid.overlap:
-        rest = grid.span - grid.overlap
+    inner = _doubled(start, steps).reshape(grid.width, *start.shape)
+    whole, rest = divmod(grid.n, grid.width)
+    outer = _doubled(read, strides[: (whole - 1).bit_length()])
+    # Backward, a block's power is that of the samples after it.
+    ahead, behind = np.divmod([grid.starts, grid.n - grid.width - grid.starts], grid.width)
+    order = ahead + (behind > 0) * (len(outer) // len(read))
+    if rest:
         bits = [square for k, square in enumerate(squares) if rest >> k & 1]
-        late = early @ functools.reduce(jnp.matmul, bits)
-        forward_order = jnp.concatenate([early, late[-group:]])
-        backward_order = jnp.concatenate([early[:group], late])[::-1]
-    return Tables(jnp.where(backward, backward_order, forward_order).swapaxes(0, 1), inner)
+        outer = jnp.concatenate([outer, outer @ functools.reduce(jnp.matmul, bits)])
+    outer = outer.reshape(-1, *read.shape)
+    return Tables(
+        jnp.where(backward, outer[order[1]], outer[order[0]]).swapaxes(0, 1),
+        jnp.where(backward, inner[::-1], inner),
+    )
 
 
-def _doubled(rows: jax.Array, squares: list[jax.Array], count: int) -> jax.Array:
-    """`rows @ P^k` for k below `count`, given P, P², P⁴ and so on."""
-    table, total = rows, count * len(rows)
-    # Two doublings for each concatenation halve the kernels to compile.
-    for level in range(0, (count - 1).bit_length(), 2):
-        parts = [table]
-        for square in squares[level : level + 2]:
-            parts += [part @ square for part in parts]
-        table = jnp.concatenate(parts[: -(-total // len(table))])
-    return table[:total].reshape(count, *rows.shape)
+def _doubled(rows: jax.Array, squares: list[jax.Array]) -> jax.Array:
+    """The rows of `rows @ P^k` for each k below 2^m, given the m matrices P, P², P⁴ and so on."""
+    table = rows
+    for level, square in enumerate(squares):
+        table = jnp.concatenate([table, table @ square])
+        if level == 0:
+            # A concatenation of products alone is a plain copy, and needs no kernel.
+            table @= np.eye(len(square), dtype=table.dtype)
+    return table

@@ -1,0 +1,182 @@
+"""A cheap engine for poles that lie apart: the plain exponentials λⁿ, and normal equations.
+
+Every sum that it needs has the form Σ y[n]·nᵈ·λⁿ, so it takes no matrix powers and no long
+factorisation. It cannot follow poles that meet, and its sums lose digits. So it only brings a
+descent close to the minimum, where the default engine takes over.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.core.batching import over_channels
+from jaxslra.core.dense import adjoint, diagonal, invert_triangle, matvec, squared
+from jaxslra.subspace.blocked import Tabulated
+from jaxslra.subspace.local_model import LocalModel, Reduced, combine
+from jaxslra.subspace.poles import FREE, UNUSED, Poles
+from jaxslra.subspace.tables import Grid
+
+# Poles lie apart while each column of [Z nZ] has this share of its energy outside those before it.
+APART = 1e-10
+
+
+class ComplexColumns(NamedTuple):
+    """For complex data the column of a pole is λⁿ, and δ changes the logarithms of the poles."""
+
+    def fold(self, values: jax.Array) -> jax.Array:
+        return values
+
+    def unfold(self, v: jax.Array) -> jax.Array:
+        return v
+
+    def times(self, factors: jax.Array, v: jax.Array, axis: int, conjugate: bool) -> jax.Array:
+        return (factors.conj() if conjugate else factors) * v
+
+    def multiplier(self, v: jax.Array, conjugate: bool) -> jax.Array:
+        return diagonal(v)
+
+    def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
+        identity = np.eye(len(poles))
+        return jnp.asarray(np.hstack([identity * (not undamped), 1j * identity]))
+
+
+class RealColumns(NamedTuple):
+    """For real data the column of a pole is Re λⁿ + Im λⁿ, so a pair spans its real subspace.
+
+    Any numbers that are conjugate within each pair fold to a real vector in the same way.
+    """
+
+    partner: jax.Array  # the slot of each pole's conjugate
+
+    @property
+    def swap(self) -> jax.Array:
+        return self.partner[:, None] == np.arange(len(self.partner))[None]
+
+    def fold(self, values: jax.Array) -> jax.Array:
+        return values.real + values.imag
+
+    def unfold(self, v: jax.Array) -> jax.Array:
+        other = matvec(self.swap, v)
+        return jax.lax.complex(v + other, v - other) / 2
+
+    def times(self, factors: jax.Array, v: jax.Array, axis: int, conjugate: bool) -> jax.Array:
+        """Sums of the columns (along `axis`), after each pole's λⁿ is multiplied by its factor."""
+        return factors.real * v + factors.imag * jnp.take(v, self.partner, axis, mode="clip")
+
+    def multiplier(self, v: jax.Array, conjugate: bool) -> jax.Array:
+        """The matrix that multiplies a folded vector, or its conjugate, by the folded v."""
+        same, swap, factors = np.eye(len(v)), self.swap, self.unfold(v)[:, None]
+        if conjugate:
+            return factors.real * swap + factors.imag * same
+        return factors.real * same + factors.imag * swap
+
+    def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
+        identity = np.eye(len(poles))
+        return (
+            (identity - self.swap) * (poles.imag > 0)[None] if undamped else jnp.asarray(identity)
+        )
+
+
+Columns = RealColumns | ComplexColumns
+
+
+class PlainPoint(NamedTuple):
+    """Poles, and the shape of the cost around them. The cost is NaN unless they lie apart."""
+
+    model: LocalModel
+    poles: Poles
+    columns: Columns
+    directions: jax.Array
+
+    def moved(self, step: jax.Array) -> Poles:
+        # This matches the exponential to second order, and keeps turned poles on the circle.
+        half = self.columns.unfold(matvec(self.directions, step)) / 2
+        return self.poles._replace(values=self.poles.values * (1 + half) / (1 - half))
+
+
+@functools.partial(jax.jit, static_argnames="undamped")
+def evaluate(poles: Poles, data: Tabulated, undamped: bool) -> PlainPoint:
+    """Project the channels `data` (axis 0) on these poles' exponentials, and expand the cost."""
+    grid, values = data.grid, poles.values
+    columns: Columns = ComplexColumns()
+    if not jnp.iscomplexobj(data.x):
+        columns = RealColumns(jnp.argmin(squared(values[:, None] - values.conj()[None]), axis=1))
+    powers = _powers(values, np.r_[np.arange(grid.width), grid.starts])
+    unused = poles.role == UNUSED
+    inner, outer = (
+        jnp.where(unused[:, None], 0, columns.fold(powers[:, : grid.width])),
+        powers[:, grid.width :].T,
+    )
+    channels = over_channels(
+        lambda channel: _reduce(
+            columns, *_sums(columns, inner, outer, channel), unused, channel.energy
+        ),
+        data,
+    )
+    directions = jnp.where((poles.role == FREE)[:, None], columns.directions(values, undamped), 0)
+    scale = jnp.clip(1 - squared(values), 2 / grid.n, 0.25)
+    model = combine(channels, directions, jnp.tile(scale, directions.shape[1] // len(values)))
+    return PlainPoint(model, poles, columns, directions)
+
+
+def _sums(
+    columns: Columns, inner: jax.Array, outer: jax.Array, channel: Tabulated
+) -> tuple[jax.Array, jax.Array]:
+    """xᴴW nᵈZ and ZᴴW nᵈZ, for d = 0, 1, 2 on axis 0."""
+    grid = channel.grid
+    ramps = np.vander(np.arange(grid.width, dtype=float), 3, increasing=True).T
+
+    def by_degree(sums: Callable[[jax.Array], jax.Array], table: jax.Array) -> jax.Array:
+        ramped = ramps[:, None] * table.reshape(1, -1, grid.width)
+        return sums(ramped.reshape(-1, grid.width).T).reshape(-1, 3, *table.shape[:-1])
+
+    data = columns.times(outer[:, None], by_degree(channel.data_sums, inner), 2, False)
+    grams = by_degree(channel.weight_sums, inner.conj()[:, None] * inner[None])
+    grams = columns.times(outer[:, None, None], grams, 3, False)
+    grams = columns.times(outer[:, None, :, None], grams, 2, True)
+    return _total(grid, data), _total(grid, grams)
+
+
+def _reduce(
+    columns: Columns, data: jax.Array, grams: jax.Array, unused: jax.Array, energy: jax.Array
+) -> Reduced:
+    """Z and nZ are factorised together. F is nZ times `slopes`, which needs the amplitudes."""
+    r = len(unused)
+    row, column = np.indices((2 * r, 2 * r))
+    gram = grams[row // r + column // r, row % r, column % r] + diagonal(jnp.tile(unused, 2))
+    upper = adjoint(jnp.linalg.cholesky(gram, symmetrize_input=False))
+    apart = jnp.all(squared(upper) >= APART * np.eye(2 * r) * gram.real)
+    whitener = invert_triangle(upper[:r, :r])
+    explained = matvec(whitener.T, data[0])
+    amplitudes = matvec(whitener, explained.conj())
+    _, first, second = data - jnp.sum(grams * amplitudes.conj()[None, :, None], axis=1)
+
+    slopes, mixed = columns.multiplier(amplitudes, True), columns.multiplier(first, False).T
+    within = mixed @ whitener
+    return Reduced(
+        cost=jnp.where(apart, jnp.maximum(energy - squared(explained).sum(), 0), jnp.nan),
+        descent=matvec(slopes.T, first).conj(),
+        across=upper[r:, r:] @ slopes,
+        within=within.T,
+        curved=(columns.multiplier(second, False).T / 2 - within @ upper[:r, r:]) @ slopes,
+    )
+
+
+def _powers(values: jax.Array, exponents: np.ndarray) -> jax.Array:
+    """values[k] ** exponents[i] at [k, i], by squaring: quicker and more exact than exp and log."""
+    levels = np.arange(int(exponents.max()).bit_length())
+    squares = jax.lax.scan(lambda v, _: (v * v, v), values, length=len(levels))[1]
+    bits = (exponents[None] >> levels[:, None] & 1).astype(bool)
+    return jnp.prod(jnp.where(bits[:, None], squares[:, :, None], 1), axis=0)
+
+
+def _total(grid: Grid, sums: jax.Array) -> jax.Array:
+    """From the blocks' sums with factors iᵈ to the whole sums with factors nᵈ = (start + i)ᵈ."""
+    start = grid.starts.astype(float)
+    one, zero = np.ones_like(start), np.zeros_like(start)
+    binomial = np.array([[one, zero, zero], [start, one, zero], [start**2, 2 * start, one]])
+    return jnp.tensordot(binomial.swapaxes(1, 2), sums, 2)
