@@ -11,10 +11,11 @@ import numpy as np
 from jaxslra.core.autoregression import from_partial
 from jaxslra.core.batching import blank_result, in_turn, varying_like
 from jaxslra.core.dense import inverse
-from jaxslra.core.inputs import as_integer, as_series, concrete
+from jaxslra.core.inputs import as_integer, concrete
 from jaxslra.core.limits import MAX_AR_ORDER, check_size
 from jaxslra.core.precision import TINY
 from jaxslra.core.weights import Weights
+from jaxslra.fitting.api import with_defaults
 from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping, descend
 from jaxslra.fitting.implicit import follow, to_real
@@ -73,7 +74,7 @@ def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
         0.8
     """
     order = as_integer(order, "order", minimum=1)
-    request = make_request(as_series(x), rank, False, **options)
+    request = make_request(x, rank, with_defaults(options))
     require_cascade(request, "fit_ar")
     n, rank = request.x.shape[-1], request.options.rank
     observed = request.weights.known_observed(concrete(request.x))
@@ -109,7 +110,8 @@ def _fit_ar_one(order: int, request: Request) -> ARFit:
         return inverse(hessian + TINY**0.25 * jnp.eye(order)) @ vector
 
     angles = jax.lax.custom_root(score, found, lambda _, start: start, tangent_solve)
-    fit = assemble(_with_noise(request, angles), solution)
+    weighted = _with_noise(request, angles)
+    fit = assemble(weighted, prepare(weighted), solution)
     short = fit._model.observed.sum() <= 2 * request.options.rank + order
     status = jnp.where(short & (fit.status <= Status.STALLED), Status.TOO_FEW_SAMPLES, fit.status)
     return ARFit(dataclasses.replace(fit, status=status.astype(jnp.int32)), _coefs(angles))

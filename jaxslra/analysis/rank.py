@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import blank_result, varying_like
-from jaxslra.core.inputs import as_series
+from jaxslra.fitting.api import with_defaults
 from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping
 from jaxslra.fitting.pipeline import fit_batch, fit_one, over_series
@@ -66,7 +66,7 @@ def select_rank(
         >>> jaxslra.select_rank(1 + np.cos(0.3 * np.arange(200)) + noise, max_rank=6).rank
         3
     """
-    request = make_request(as_series(x), max_rank, bool(multichannel), "max_rank", **options)
+    request = make_request(x, max_rank, with_defaults(options), bool(multichannel), "max_rank")
     require_cascade(request, "select_rank")
     if request.init_poles is not None or request.init_glrr is not None:
         raise ValueError(
@@ -128,7 +128,8 @@ def _fit_and_score_batch(request: Request) -> tuple[Fit, jax.Array, Poles]:
 
 
 def _fit_and_score(request: Request) -> tuple[Fit, jax.Array, Poles]:
-    fit, prepared = fit_one(request), prepare(request)
+    prepared = prepare(request)
+    fit = fit_one(request, prepared)
     model, energies = fit._model, prepared.problem.energies()
     samples, parameters = model.counts()
     # Below the rounding of the data or of the fit, a smaller cost is no better.

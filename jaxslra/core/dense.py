@@ -23,6 +23,11 @@ def squared(values: jax.Array) -> jax.Array:
     return (values * values.conj()).real
 
 
+def eye(size: int, dtype: Any = float) -> jax.Array:
+    """The identity as a constant, where `jnp.eye` would compile a kernel."""
+    return jnp.asarray(np.eye(size, dtype=dtype))
+
+
 def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """matrix @ vector, as a sum: it then fuses with its neighbours, and compiles fewer kernels."""
     return jnp.sum(matrix * vector[None], axis=1)
@@ -30,12 +35,12 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def diagonal(entries: jax.Array) -> jax.Array:
     """The diagonal matrix with these entries."""
-    return jnp.where(np.eye(len(entries), dtype=bool), entries[None], 0)
+    return jnp.where(eye(len(entries), bool), entries[None], 0)
 
 
 def diagonal_of(matrix: jax.Array) -> jax.Array:
     """The diagonal of the last two axes."""
-    mask = jnp.broadcast_to(np.eye(matrix.shape[-1], dtype=bool), matrix.shape)
+    mask = jnp.broadcast_to(eye(matrix.shape[-1], bool), matrix.shape)
     return jnp.where(mask, matrix, 0).sum(-1)
 
 
@@ -91,7 +96,7 @@ def triangle(rows: jax.Array) -> jax.Array:
 
 def invert_triangle(upper: jax.Array) -> jax.Array:
     """The inverse of an upper-triangular matrix. Only for code that runs `in_turn`."""
-    identity = np.eye(len(upper), dtype=upper.dtype)
+    identity = eye(len(upper), upper.dtype)
     return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)
 
 
@@ -101,9 +106,9 @@ def block_eigenvalues(matrix: jax.Array, labels: jax.Array) -> tuple[jax.Array, 
     return values, pick(labels, jnp.argmax(squared(vectors), axis=0))
 
 
-def scattered(rows: int, columns: int) -> np.ndarray:
+def scattered(rows: int, columns: int) -> jax.Array:
     """A fixed matrix in [-1/2, 1/2) with no structure, where a random one would serve."""
     index = np.arange(1, rows * columns + 1, dtype=np.uint32).reshape(rows, columns)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         index = (index ^ (index >> 15)) * np.uint32(multiplier)
-    return index.astype(float) / 2.0**32 - 0.5
+    return jnp.asarray(index / 2.0**32 - 0.5)

@@ -80,11 +80,14 @@ def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
     """One of the named options."""
     if isinstance(value, str) and value in choices:
         return value
+    listed, hint = ", ".join(map(repr, choices)), suggestion(value, choices)
+    raise ValueError(f"`{name}` must be one of {listed}, not {value!r}.{hint}")
+
+
+def suggestion(value: Any, choices: Collection[str]) -> str:
+    """A sentence that names the choice that `value` may be a misspelling of, if there is one."""
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(
-        f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}"
-    )
+    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def check_batch(shape: tuple[int, ...], batch: tuple[int, ...], name: str) -> None:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxslra.core.inputs import as_series
-from jaxslra.fitting.checks import MAX_ITER, TOL, make_request
+from jaxslra.core.inputs import suggestion
+from jaxslra.fitting.checks import Arguments, make_request
 from jaxslra.fitting.pipeline import fit_batch
 from jaxslra.fitting.result import Fit
 
@@ -19,8 +19,8 @@ def fit(
     effort: str = "normal",
     fixed_poles: Any = None,
     undamped: bool = False,
-    max_iter: Any = MAX_ITER,
-    tol: Any = TOL,
+    max_iter: Any = 200,
+    tol: Any = 1e-10,
 ) -> Fit:
     """The nearest sum of damped sinusoids, exponentials and polynomials to a series.
 
@@ -62,21 +62,10 @@ def fit(
         >>> print(f"{fit.signal[45]:.6f} {2 + np.cos(0.3 * 45):.6f}")
         2.594921 2.594921
     """
-    request = make_request(
-        as_series(x),
-        rank,
-        False,
-        weights=weights,
-        method=method,
-        init_poles=init_poles,
-        init_glrr=init_glrr,
-        effort=effort,
-        fixed_poles=fixed_poles,
-        undamped=undamped,
-        max_iter=max_iter,
-        tol=tol,
+    given = Arguments(
+        weights, method, init_poles, init_glrr, effort, fixed_poles, undamped, max_iter, tol
     )
-    return fit_batch(request)
+    return fit_batch(make_request(x, rank, given))
 
 
 def fit_multichannel(x: Any, rank: int, **options: Any) -> Fit:
@@ -99,4 +88,12 @@ def fit_multichannel(x: Any, rank: int, **options: Any) -> Fit:
         >>> fit.modes().amplitude[:, 0].round(6).tolist()
         [1.0, 2.0]
     """
-    return fit_batch(make_request(as_series(x), rank, True, **options))
+    return fit_batch(make_request(x, rank, with_defaults(options), multichannel=True))
+
+
+def with_defaults(options: dict[str, Any]) -> Arguments:
+    """The options of `fit` as another function was given them, and its defaults for the rest."""
+    for name in options.keys() - Arguments._fields:
+        hint = suggestion(name, Arguments._fields) or " See `jaxslra.fit` for the options."
+        raise TypeError(f"There is no option `{name}`.{hint}")
+    return Arguments(**{**(fit.__kwdefaults__ or {}), **options})

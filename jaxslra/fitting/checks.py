@@ -1,11 +1,19 @@
 """Check the arguments of a fit, as far as they are known, and gather them in a `Request`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.inputs import as_array, as_choice, as_integer, check_batch, concrete, first_index
+from jaxslra.core.inputs import (
+    as_array,
+    as_choice,
+    as_integer,
+    as_series,
+    check_batch,
+    concrete,
+    first_index,
+)
 from jaxslra.core.limits import check_size
 from jaxslra.core.weights import Weights, as_weights
 from jaxslra.fitting.problem import Options, Request, enough_samples, valid_poles
@@ -14,33 +22,28 @@ from jaxslra.subspace.vpgn import PROJECTION_OF
 
 METHODS = ("cascade", *PROJECTION_OF)
 EFFORTS = ("quick", "normal", "thorough")
-MAX_ITER = 200
-TOL = 1e-10
+
+
+class Arguments(NamedTuple):
+    """The options of `fit`, as the user gave them."""
+
+    weights: Any
+    method: Any
+    init_poles: Any
+    init_glrr: Any
+    effort: Any
+    fixed_poles: Any
+    undamped: Any
+    max_iter: Any
+    tol: Any
 
 
 def make_request(
-    x: Any,
-    rank: Any,
-    multichannel: bool,
-    rank_name: str = "rank",
-    /,
-    *,
-    weights: Any = None,
-    method: Any = "cascade",
-    init_poles: Any = None,
-    init_glrr: Any = None,
-    effort: Any = "normal",
-    fixed_poles: Any = None,
-    undamped: Any = False,
-    max_iter: Any = MAX_ITER,
-    tol: Any = TOL,
-    **unknown: Any,
+    x: Any, rank: Any, given: Arguments, multichannel: bool = False, rank_name: str = "rank"
 ) -> Request:
-    """The request for the series `x`, which has been through `as_series`."""
-    if unknown:
-        raise TypeError(
-            f"There is no option `{next(iter(unknown))}`. See `jaxslra.fit` for the options."
-        )
+    """The request for the series `x`."""
+    weights, method, init_poles, init_glrr, effort, fixed_poles, undamped, max_iter, tol = given
+    x = as_series(x)
     rank = as_integer(rank, rank_name, minimum=1)
     method, effort = as_choice(method, "method", METHODS), as_choice(effort, "effort", EFFORTS)
     if not isinstance(undamped, bool | np.bool_):

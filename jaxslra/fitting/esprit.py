@@ -23,7 +23,7 @@ def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
     width = min(slots, *plain.shape)
 
     # Orthogonal iteration nests its subspaces, so every order is a leading block.
-    left = jnp.asarray(scattered(len(plain), width), x.dtype)
+    left = scattered(len(plain), width).astype(x.dtype)
     for sweep in range(SWEEPS):
         right = left
         left, triangular = jnp.linalg.qr((adjoint(plain) if sweep % 2 else plain) @ right)
@@ -74,7 +74,7 @@ def _on_circle(angles: jax.Array) -> jax.Array:
 
 
 def _in_real_terms(quotients: jax.Array) -> jax.Array:
-    """From (channels, α, β or its conjugate, β) to real matrices: cosines and sines on each side."""
+    """From axes (channel, α, whether conjugate, β) to cosines and sines on both sides."""
     channels, size = quotients.shape[:2]
     plus, minus = quotients[:, None, :, :1], quotients[:, None, :, 1:]
     sine = np.array([False, True])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxslra.core.batching import in_turn, over_batch
 from jaxslra.fitting.exponentials import ExponentialSum
 from jaxslra.fitting.implicit import follow
-from jaxslra.fitting.problem import Request, prepare
+from jaxslra.fitting.problem import Prepared, Request, prepare
 from jaxslra.fitting.result import Fit
 from jaxslra.fitting.solve import Solution, solve
 
@@ -17,7 +17,7 @@ from jaxslra.fitting.solve import Solution, solve
 @jax.jit
 def fit_batch(request: Request) -> Fit:
     """Fit each series of a request."""
-    return over_series(fit_one, request)
+    return over_series(lambda series: fit_one(series, prepare(series)), request)
 
 
 def over_series(function: Callable[[Request], Any], request: Request) -> Any:
@@ -27,15 +27,16 @@ def over_series(function: Callable[[Request], Any], request: Request) -> Any:
     return over_batch(function, request.x.shape[:-2], (request, Request(*axes)))
 
 
-def fit_one(request: Request) -> Fit:
+def fit_one(request: Request, prepared: Prepared) -> Fit:
     """Fit one series, whose `x` is (channels, n)."""
-    problem, settings = prepare(request).problem, request._replace(x=None, weights=None)  # type: ignore[arg-type]
-    return assemble(request, in_turn(solve)(*jax.lax.stop_gradient((problem, settings))))
+    settings = request._replace(x=None, weights=None)  # type: ignore[arg-type]
+    solution = in_turn(solve)(*jax.lax.stop_gradient((prepared.problem, settings)))
+    return assemble(request, prepared, solution)
 
 
-def assemble(request: Request, solution: Solution) -> Fit:
+def assemble(request: Request, prepared: Prepared, solution: Solution) -> Fit:
     """The result for a solved request, differentiable in its data and weights."""
-    problem, scale, gain, fault = prepare(request)
+    problem, scale, gain, fault = prepared
     parameters, signal, cost = follow(problem, solution.minimum)
     cost *= gain
     dtype, chart = request.x.dtype, solution.minimum.chart

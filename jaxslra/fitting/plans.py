@@ -23,7 +23,8 @@ class Move(NamedTuple):
     pick: Any = 0  # which candidate, or which mode to twin
     victim: Any = 0  # the mode to drop first, counted from the weakest
     surplus: Any = 0  # descend with this many extra poles, then drop the weakest
-    taper: Any = 0.0  # ESPRIT sees the series times exp(taper·n/N)
+    damping: Any = 0.0  # over the whole series: of a twin beyond its mode's, or what ESPRIT undoes
+    turn: Any = 0.0  # the phase that a twin gains on its mode over the whole series
 
 
 class Plan(NamedTuple):
@@ -39,8 +40,8 @@ class Plan(NamedTuple):
         return bool(Move(*self.table.T).surplus.any())
 
     def move(self, index: jax.Array) -> Move:
-        *whole, taper = jax.lax.dynamic_index_in_dim(self.table, index, keepdims=False)
-        return Move(*(field.astype(int) for field in whole), taper)
+        row = jax.lax.dynamic_index_in_dim(self.table, index, keepdims=False)
+        return Move(*row[:-2].astype(int), *row[-2:])
 
 
 def _plan(moves: list[Move], rounds: int, gated: bool) -> Plan:
@@ -51,7 +52,13 @@ def _plan(moves: list[Move], rounds: int, gated: bool) -> Plan:
 def normal_plan(rank: int) -> Plan:
     """Exchanges of the weakest modes."""
     moves = [Move(PEAK), Move(REAL), Move(ESPRIT), Move(PEAK, 1), Move(PEAK, 0, 1)]
-    moves += [Move(REAL, 0, 1), Move(PEAK, 2), Move(TWIN, 0, 1), Move(TWIN, 1), Move(PEAK, 0, 2)]
+    moves += [
+        Move(REAL, 0, 1),
+        Move(PEAK, 2),
+        Move(TWIN, 0, 1, damping=1),
+        Move(TWIN, 1, damping=1),
+        Move(PEAK, 0, 2),
+    ]
     return _plan(moves, rounds=30 + 2 * rank, gated=True)
 
 
@@ -62,9 +69,9 @@ def wide_plan(rank: int) -> Plan:
     moves = [Move(PEAK, surplus=2), Move(REAL, surplus=1), Move(ESPRIT), Move(PEAK), Move(REAL)]
     moves += [Move(PEAK, pick, surplus=2) for pick in range(1, CANDIDATES)]
     moves += [Move(REAL, pick, surplus=1) for pick in range(1, CANDIDATES)]
-    moves += [Move(TWIN, pick, surplus=2) for pick in modes]
+    moves += [Move(TWIN, pick, surplus=2, damping=1) for pick in modes]
     windows = itertools.product((0.0, -3.0, 3.0, -10.0, 10.0), (SPARE, 2, 0))
-    moves += [Move(ESPRIT, surplus=surplus, taper=taper) for taper, surplus in windows]
+    moves += [Move(ESPRIT, surplus=surplus, damping=taper) for taper, surplus in windows]
     exchanges = itertools.product(range(3), modes, (PEAK, REAL))
     moves += [Move(kind, pick, victim) for pick, victim, kind in exchanges]
     return _plan(moves, rounds=8 * len(moves), gated=False)

@@ -1,5 +1,7 @@
 """Choose the poles that a descent starts from, out of a larger pool."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,17 +12,28 @@ from jaxslra.core.precision import TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, slot_counts
 
 
-def best_of(
-    pool: Poles, priority: jax.Array, count: jax.Array, slots: int, real: bool, filler: jax.Array
-) -> Poles:
+class Pool(NamedTuple):
+    """The poles that a start is chosen from."""
+
+    poles: Poles
+    priority: jax.Array
+    filler: jax.Array  # a real pole, for a slot that nothing else fits
+
+    @classmethod
+    def of(cls, poles: Poles, priority: jax.Array) -> "Pool":
+        return cls(poles, priority, jnp.full((), 0.5, complex))
+
+
+def best_of(pool: Pool, count: jax.Array, slots: int, real: bool) -> Poles:
     """The `count` free poles of highest priority, in `slots` slots.
 
     For real data the upper pole of a pair stands for both. If only half of a pair fits, a slow
-    oscillation becomes a real pole, and any other gives way to the real pole `filler`.
+    oscillation becomes a real pole, and any other gives way to the filler.
     """
-    counts = jnp.where(pool.role == FREE, slot_counts(pool.values, real), 0)
+    poles, priority, filler = pool
+    counts = jnp.where(poles.role == FREE, slot_counts(poles.values, real), 0)
     owner, place = lay_out(counts, slots, -jnp.nan_to_num(priority))
-    values, slot = pick(pool.values, owner), np.arange(slots)
+    values, slot = pick(poles.values, owner), np.arange(slots)
     values = jnp.where(place == 1, values.conj(), values)
     if real:
         slow = jnp.abs(values.imag) < 0.1 * jnp.abs(values.real)

@@ -13,9 +13,11 @@ from jaxslra.core.metric import Diagonal
 from jaxslra.core.precision import FAR
 from jaxslra.fitting.descent import GOOD_ENOUGH, Descent, Stopping, descend
 from jaxslra.fitting.implicit import Minimum
+from jaxslra.fitting.landscape import Landscape
 from jaxslra.fitting.plans import SPARE, normal_plan, wide_plan
 from jaxslra.fitting.problem import Problem, Request, snap_to_axis
-from jaxslra.fitting.search import Landscape, first_start, search
+from jaxslra.fitting.search import search
+from jaxslra.fitting.starts import first_start, from_free, from_whole
 from jaxslra.fitting.status import Status
 from jaxslra.fitting.steps import GAUSS_NEWTON_BACKTRACKING, NEWTON_BACKTRACKING
 from jaxslra.subspace import vpgn
@@ -84,8 +86,7 @@ def _cascade(land: Landscape, request: Request, explore: jax.Array | bool) -> De
     given = Poles.of(land.fixed) if all_fixed else _given_poles(land, request)
     if given is None:
         return _search(land, request.options.effort, request.hint, explore)
-    start = land.admit_whole(given) if len(given.values) == land.slots else land.admit_free(given)
-    return land.descend(start)
+    return land.descend((from_whole if len(given.values) == land.slots else from_free)(land, given))
 
 
 def _search(

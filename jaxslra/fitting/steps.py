@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import diagonal, invert_triangle, matvec, triangle
+from jaxslra.core.dense import diagonal, eye, invert_triangle, matvec, triangle
 from jaxslra.subspace.local_model import LocalModel
 
 
@@ -32,7 +31,7 @@ def inverse_hessian(model: LocalModel, damping: jax.Array) -> tuple[jax.Array, j
     definite. Working from the roots keeps the condition number from being squared.
     """
     whitener = invert_triangle(triangle(jnp.concatenate([model.root, diagonal(damping)])))
-    identity = np.eye(len(whitener))
+    identity = eye(len(whitener))
     lower = jnp.linalg.cholesky(identity - whitener.T @ model.excess @ whitener)
     return whitener, invert_triangle(jnp.where(jnp.isnan(lower[-1, -1]), identity, lower.T))
 

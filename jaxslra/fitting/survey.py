@@ -1,4 +1,4 @@
-"""What a residual still holds: the damped exponentials that would lower the cost most."""
+"""What each mode of a fit is worth, and the new modes that its residual still holds."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import squared
+from jaxslra.core.dense import squared, tally
 from jaxslra.core.metric import Diagonal
 from jaxslra.core.precision import TINY
 from jaxslra.fitting.esprit import fast_length
+from jaxslra.fitting.landscape import Landscape
 from jaxslra.fitting.problem import Problem
+from jaxslra.subspace.cascade import CascadePoint
+from jaxslra.subspace.modal import removal_costs
+from jaxslra.subspace.poles import FREE, Poles
 
 # How many candidates of each kind a survey keeps.
 CANDIDATES = 6
 # The ratio between neighbouring decay rates; a mode between two loses under 8% of its gain.
 RATE_STEP = 3.0
+# An exchange could gain if a candidate offers this share of what the weakest mode is worth.
+CLOSE_CALL = 0.2
 
 
 class Candidates(NamedTuple):
@@ -27,7 +33,39 @@ class Candidates(NamedTuple):
     gain: jax.Array  # the largest fall in cost that one of them offers on its own
 
 
-def candidates(
+class Survey(NamedTuple):
+    """What the moves need to know about a fit."""
+
+    poles: Poles
+    worth: jax.Array  # the rise in cost without each pole
+    found: Candidates
+    promising: jax.Array  # whether an exchange could gain
+
+    @classmethod
+    def blank(cls, poles: Poles) -> "Survey":
+        none = jnp.zeros(CANDIDATES, complex)
+        return cls(
+            poles, poles.values.real, Candidates(none, none, jnp.zeros(())), jnp.array(False)
+        )
+
+
+def take_survey(land: Landscape, point: CascadePoint, gated: bool, scan: jax.Array) -> Survey:
+    """Unless `scan`, only `worth` is wanted. Unless `gated`, any inexact fit is promising."""
+    poles, cost = point.poles, point.model.cost
+    worth = removal_costs(point.chart.chains, point.amplitudes)
+    weakest = jnp.min(jnp.where(poles.role == FREE, worth, jnp.inf))
+    # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
+    tapered = scan & ~(gated & (weakest > cost))
+    found = _candidates(land.problem, point.signal(land.grid), cost, land.undamped, tapered)
+    channels, samples = len(land.problem.x), tally(land.problem.metric.observed).sum()
+    noise_peak = cost / samples * (2 * jnp.log(land.grid.n) + 10 + 3 * channels)
+    could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
+    unsettled = ~land.is_minimum(point)
+    exact = cost <= land.stopping.rounding**2
+    return Survey(poles, worth, found, ~exact & (could_gain | unsettled | (not gated)))
+
+
+def _candidates(
     problem: Problem, signal: jax.Array, cost: jax.Array, undamped: bool, tapered: jax.Array
 ) -> Candidates:
     """Scan the residual's spectrum under exponential tapers, or if not `tapered` as it is.

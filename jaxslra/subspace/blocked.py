@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import adjoint, diagonal_of, tally
+from jaxslra.core.dense import adjoint, diagonal_of, eye, tally
 from jaxslra.core.metric import Diagonal, Metric
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.tables import Grid, Tables
@@ -103,7 +103,7 @@ class Tabulated(NamedTuple):
 
     def _uniform_roots(self, unit: jax.Array) -> jax.Array:
         fresh = unit[self.grid.overlap :]
-        roots = self._by_kind(np.eye(unit.shape[1]), _root(fresh.T @ fresh.conj()))
+        roots = self._by_kind(eye(unit.shape[1]), _root(fresh.T @ fresh.conj()))
         return roots if self.weights.dtype == bool else jnp.sqrt(self.weights[0]) * roots
 
     def _weighted_roots(self, unit: jax.Array) -> jax.Array:
@@ -166,5 +166,5 @@ def _dot(weighted: jax.Array, v: jax.Array) -> jax.Array:
 def _root(grams: jax.Array) -> jax.Array:
     """Cholesky factors from lower triangles, for blocks that may hold few samples or none."""
     slack = 2 * EPS * diagonal_of(grams).real.sum(-1) + TINY
-    identity = np.broadcast_to(np.eye(grams.shape[-1]), (1,) * (grams.ndim - 2) + grams.shape[-2:])
+    identity = jnp.broadcast_to(eye(grams.shape[-1]), grams.shape)
     return jnp.linalg.cholesky(grams + slack[..., None, None] * identity, symmetrize_input=False)

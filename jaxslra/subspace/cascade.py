@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxslra.core.batching import over_channels
-from jaxslra.core.dense import adjoint, diagonal_of, invert_triangle, matvec
+from jaxslra.core.dense import adjoint, diagonal_of, eye, invert_triangle, matvec
 from jaxslra.subspace.blocked import Channel, Compressed, WrittenOut
 from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
 from jaxslra.subspace.local_model import (
@@ -61,7 +60,7 @@ class CascadePoint(NamedTuple):
 def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> CascadePoint:
     """Project the channels `data` (axis 0) on the subspace of `poles`, and expand the cost."""
     chains = realise(poles, grid.n, real=not jnp.iscomplexobj(data.x))
-    identity = np.eye(len(chains.drive), dtype=chains.drive.dtype)
+    identity = eye(len(chains.drive), chains.drive.dtype)
     basis = tabulate(grid, chains.matrix, identity, chains.drive[None], chains.backward)
     unit = _block_basis(chains, grid)
     channels, amplitudes = over_channels(
@@ -117,7 +116,7 @@ def _expand(
     columns [Z F]. Started from the identity in the third place it gives ∂²s/∂δ∂q and ∂²s/∂δ∂δ.
     """
     a, b, r = chains.matrix, chains.drive, len(chains.drive)
-    zero, identity = jnp.zeros_like(a), np.eye(3 * r, dtype=a.dtype)
+    zero, identity = jnp.zeros_like(a), eye(3 * r, a.dtype)
     feed_signal = jnp.where(chains.same_chain, jnp.outer(b, amplitudes), 0)
     feed_basis = jnp.where(chains.same_chain, jnp.outer(b, b), 0)
     matrix = jnp.block([[a, zero, feed_basis], [feed_signal, a, zero], [zero, zero, a.T]])

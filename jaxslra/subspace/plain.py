@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import over_channels
-from jaxslra.core.dense import adjoint, diagonal, invert_triangle, matvec, squared
+from jaxslra.core.dense import adjoint, diagonal, eye, invert_triangle, matvec, squared
 from jaxslra.subspace.blocked import Tabulated
 from jaxslra.subspace.local_model import LocalModel, Reduced, combine
 from jaxslra.subspace.poles import FREE, UNUSED, Poles
@@ -75,10 +75,8 @@ class RealColumns(NamedTuple):
         return factors.real * same + factors.imag * swap
 
     def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
-        identity = np.eye(len(poles))
-        return (
-            (identity - self.swap) * (poles.imag > 0)[None] if undamped else jnp.asarray(identity)
-        )
+        identity = eye(len(poles))
+        return (identity - self.swap) * (poles.imag > 0)[None] if undamped else identity
 
 
 Columns = RealColumns | ComplexColumns

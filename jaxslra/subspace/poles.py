@@ -46,7 +46,7 @@ def lay_out(counts: jax.Array, slots: int, *keys: jax.Array) -> tuple[jax.Array,
     the items run out. Comparing all pairs is quicker than a sort, to run and to compile.
     """
     index = np.arange(len(counts))
-    before = index[None] < index[:, None]
+    before = jnp.asarray(index[None] < index[:, None])
     for key in reversed(keys):
         before = jnp.where(key[None] == key[:, None], before, key[None] < key[:, None])
     place = np.arange(slots)[:, None] - jnp.sum(before * counts[None], axis=1)[None]

@@ -98,7 +98,7 @@ def realise(poles: Poles, n: int, real: bool) -> Realisation:
     used = role != UNUSED
     leaving = jnp.prod(jnp.where(earlier.T & used[None], gain[None], 1), axis=1)
     return Realisation(
-        matrix, entry * drive, leaving * read, drive, local, mirrors, index + side, backward, role
+        matrix, entry * drive, leaving * read, drive, local, mirrors, side + index, backward, role
     )
 
 

@@ -1,0 +1,70 @@
+"""The starts of descents: the user's, ESPRIT's, and those that a move makes from a fit."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.batching import varying_like
+from jaxslra.core.dense import pick
+from jaxslra.core.gaps import bridge_gaps
+from jaxslra.fitting.esprit import esprit
+from jaxslra.fitting.landscape import Landscape
+from jaxslra.fitting.plans import PEAK, REAL, Move
+from jaxslra.fitting.selection import Pool, best_of, novelty, onto_circle
+from jaxslra.fitting.survey import CANDIDATES, Survey
+from jaxslra.subspace.poles import FIXED, FREE, UNUSED, Poles, slot_counts
+
+
+def admit(land: Landscape, pool: Pool, surplus: jax.Array | int = 0) -> Poles:
+    """A start made of the fixed poles and the best of a pool, `surplus` above the rank."""
+    count, slots = land.rank + surplus - len(land.fixed), land.slots - len(land.fixed)
+    free = best_of(pool, count, slots, land.real)
+    if land.undamped:
+        free = onto_circle(free, land.grid.n, land.real)
+    return free.join(Poles.of(land.fixed, FIXED))
+
+
+def from_free(land: Landscape, poles: Poles) -> Poles:
+    """A start from the free ones among these poles."""
+    return admit(land, Pool.of(poles, jnp.zeros(len(poles.values))))
+
+
+def from_whole(land: Landscape, poles: Poles) -> Poles:
+    """A start from poles that may include estimates of the fixed ones."""
+    return admit(land, Pool.of(poles, novelty(poles, land.fixed)))
+
+
+def first_start(land: Landscape) -> Poles:
+    """The start that every search begins with."""
+    filled = bridge_gaps(land.problem.x, land.problem.metric.observed)
+    return from_whole(land, esprit(filled, land.slots, land.rank))
+
+
+def restart(land: Landscape, series: jax.Array, move: Move) -> Pool:
+    """ESPRIT's poles for a complete series, seen through the move's taper."""
+    rate = move.damping / land.grid.n
+    taper = jnp.exp(rate * jnp.arange(land.grid.n) - jnp.maximum(move.damping, 0))
+    poles = esprit(series * taper[None], land.slots, land.rank + move.surplus)
+    # One more slot gives it the shape of an exchange's pool.
+    poles = poles._replace(values=poles.values * jnp.exp(-rate)).join(
+        Poles.of(jnp.zeros(1), UNUSED)
+    )
+    return varying_like(Pool.of(poles, novelty(poles, land.fixed)), land.problem)
+
+
+def exchange(land: Landscape, survey: Survey, move: Move, prune: jax.Array) -> Pool:
+    """A fit's poles and the move's new one, unless only pruning. Its victim comes last."""
+    poles, found, worth = survey.poles, survey.found, survey.worth
+    modes = (poles.role == FREE) & (slot_counts(poles.values, land.real) > 0)
+    weaker = jnp.sum(modes[None] & (worth[None] < worth[:, None]), axis=1)
+    count = jnp.maximum(modes.sum(), 1)
+    twin = poles.values[jnp.argmax(modes & (weaker == move.pick % count))]
+    twin *= 1 + jax.lax.complex(-move.damping, move.turn) / land.grid.n
+    if land.real:
+        twin = jax.lax.complex(twin.real, abs(twin.imag))
+    choices = jnp.where(move.kind == PEAK, found.peaks, found.reals)
+    chosen = pick(choices, (move.pick % CANDIDATES)[None])
+    new = jnp.where((move.kind == PEAK) | (move.kind == REAL), chosen, twin)
+    doomed = ~prune & (weaker == move.victim % count)
+    priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, count))
+    filler = found.reals[jnp.where(move.kind == REAL, (move.pick + 1) % CANDIDATES, 0)]
+    return varying_like(Pool(poles.join(Poles.of(new)), 1.0 * priority, filler), land.problem)
