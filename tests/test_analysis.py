@@ -26,7 +26,7 @@ def test_fit_ar_beats_the_plain_fit_under_strong_noise():
     joint, plain = (
         np.mean((np.asarray(fit.signal) - clean) ** 2) for fit in (result.fit, jaxslra.fit(x, 4))
     )
-    assert result.fit.converged.all()
+    assert result.fit.converged.all() and str(result).startswith("ARFit: ar_coefs shape=(40, 2)")
     assert joint < 0.5 * plain
     np.testing.assert_allclose(result.ar_coefs.mean(axis=0), STRONG, atol=0.1)
     assert all(
@@ -77,6 +77,8 @@ def test_options_that_cannot_work_are_refused():
         jaxslra.fit_ar(np.where(T < 10, CLEAN, np.nan), 2, 20)
     with pytest.raises(TypeError, match="no option `multichannel`"):
         jaxslra.fit_ar(CLEAN, 4, 1, multichannel=True)
+    with pytest.raises(TypeError, match="Did you mean 'weights'"):
+        jaxslra.select_rank(CLEAN, 4, wieghts=CLEAN)
     with pytest.raises(ValueError, match="cascade"):
         jaxslra.select_rank(CLEAN, 4, method="vpgn")
     with pytest.raises(ValueError, match="init_poles"):
@@ -105,6 +107,9 @@ def test_select_rank_scores_fit_progress_and_jit(monkeypatch, capsys):
     x = noisy(gaps=GAPS)
     result, m = jaxslra.select_rank(x, 6), N - len(GAPS)
     assert "fitted rank 6 of 6" in capsys.readouterr().err
+    assert str(result).startswith("RankSelection: rank 4\n") and str(result).endswith(
+        str(result.fit)
+    )
     assert result.rank == 4 and result.fit.poles.shape == (4,) and result.fit.converged
     cost = np.nansum((x - jaxslra.fit(x, 4).signal) ** 2)
     assert result.scores[3] == pytest.approx(m * np.log(cost / m) + 8 * np.log(m) * m / (m - 8))
@@ -138,4 +143,6 @@ def test_plot_shows_data_fit_gaps_forecast_residual_and_poles():
     np.testing.assert_allclose(poles.lines[-1].get_xydata() @ [1, 1j], fit.poles)
     with pytest.raises(ValueError, match="shape"):
         jaxslra.plot(fit, x[1:])
+    with pytest.raises(TypeError, match=r"plot\(fit, x\)"):
+        jaxslra.plot(x, fit)
     matplotlib.pyplot.close(figure)

@@ -144,6 +144,33 @@ def test_a_large_offset(n):
         fit = jaxslra.fit(x + offset, 3)
         assert fit.converged
         np.testing.assert_allclose(fit.signal - offset, expected, atol=2e-3)
+    for offset in (1e11, 1e12, 1e13):
+        fit = jaxslra.fit(x + offset, 3)
+        assert not fit.converged or np.abs(fit.signal - offset - expected).max() < 0.02
+
+
+@pytest.mark.parametrize("n", [N, 5000])
+def test_one_overwhelming_weight_gives_the_right_answer_or_says_so(n):
+    t = np.arange(n)
+    x = np.cos(0.4 * t) + 0.7 * np.cos(1.3 * t) + 0.1 * noise(n)
+    fits = [jaxslra.fit(x, 4, weights=np.where(t == 31, 10.0**e, 1)) for e in (8, 12, 18, 22, 30)]
+    assert fits[0].converged and fits[1].converged
+    for fit in fits[1:]:
+        assert not fit.converged or np.abs(fit.signal - fits[0].signal).max() < 0.02
+
+
+@pytest.mark.parametrize("missing", ["middle", "ends"])
+def test_long_gaps_do_not_hide_the_minimum(missing):
+    # Each whole number of cycles across a gap is a local minimum.
+    n, rng = 5000, np.random.default_rng(0)
+    t = np.arange(n)
+    for share in np.repeat([0.4, 0.6, 0.8], 4):
+        first, second = rng.uniform(0.1, 3, 2)
+        clean = np.cos(first * t + 1) + 0.5 * np.cos(second * t)
+        away = abs(2 * t / n - 1)
+        gap = away < share if missing == "middle" else away > 1 - share
+        fit = jaxslra.fit(np.where(gap, np.nan, clean + 0.1 * noise(n)), 4, weights=t**0.0)
+        assert fit.converged and np.abs(fit.signal - clean).max() < 0.2
 
 
 @quick

@@ -43,6 +43,11 @@ FORMS = {
         pd.Series(WHOLE, list(pd.date_range("2020-02", periods=N, tz="Europe/Paris"))),
         WHOLE,
     ),
+    "rounded seconds": (pd.Series(WHOLE, np.round(T / 30, 2)), WHOLE),
+    "dates as text": (pd.Series(WHOLE, DAYS[:N].astype(str)), WHOLE),
+    "names": (pd.Series(WHOLE, [f"run {t}" for t in T]), WHOLE),
+    "newest first, turned round": (pd.Series(WHOLE[::-1])[::-1], WHOLE),
+    "sorted table": (pd.Series(WHOLE, T * 7 % N), WHOLE),
     "Int64": (pd.Series(GAPPED).astype("Int64"), GAPPED),
     "Float64": (pd.Series(GAPPED).astype("Float64"), GAPPED),
     "object with NA": (pd.Series(GAPPED).astype("Int64").astype(object), GAPPED),
@@ -85,7 +90,9 @@ REFUSED = [
     ({"x": pd.DataFrame(FRAME.to_numpy(), DAYS[:N])}, ValueError, r"DataFrame.*x\.T"),
     ({"x": pd.Series(WHOLE, DAYS.delete(9))}, ValueError, "skips dates.*asfreq"),
     ({"x": pd.Series(WHOLE, DAYS.delete(9).to_period("D"))}, ValueError, "skips dates"),
-    ({"x": pd.Series(WHOLE, DAYS[:0:-1])}, ValueError, "out of order"),
+    ({"x": pd.Series(WHOLE, DAYS[:0:-1])}, ValueError, "out of order.*sort_index"),
+    ({"x": [pd.Series(WHOLE, DAYS.delete(9))] * 2}, ValueError, r"x\[0\].*2020-01-09.*2020-01-11"),
+    ({"x": pd.Series(WHOLE, DAYS[T // 2])}, ValueError, "repeats"),
     ({"x": pd.Series(GAPPED).dropna()}, ValueError, "skips"),
     ({"x": WHOLE.astype(str)}, TypeError, "`x` holds strings"),
     ({"x": pd.Series(WHOLE.astype(str))}, TypeError, "`x` holds strings"),
@@ -128,6 +135,30 @@ REFUSED = [
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         jaxslra.fit(**{"x": WHOLE, "rank": 4} | arguments)
+
+
+SKIPPING = np.delete(np.arange(N + 1), 9)
+DOUBTFUL = [
+    (pd.Series(WHOLE, SKIPPING / 100), None, "0.08 is followed by 0.1"),
+    (pd.Series(WHOLE, SKIPPING[::-1]), None, "10 is followed by 8"),
+    (pd.Series(WHOLE, DAYS[SKIPPING].astype(str)), None, "skips dates"),
+    (pd.Series(WHOLE, DAYS[T * 7 % N].astype(str)), None, "out of order"),
+    (pd.Series(WHOLE, [["a"] * N, DAYS[SKIPPING]]), None, "skips dates"),
+    (pd.Series(WHOLE, DAYS[:N]), pd.Series(1.0, DAYS[:0:-1]), "matched by position"),
+]
+
+
+@pytest.mark.parametrize(("x", "weights", "message"), DOUBTFUL)
+def test_labels_that_look_like_uneven_time_give_a_warning(x, weights, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        fit = jaxslra.fit(x, 4, weights=weights)
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(fit.signal, jaxslra.fit(WHOLE, 4).signal, atol=1e-7)
+
+
+def test_a_tall_table_with_no_labels_gives_a_warning():
+    with pytest.warns(UserWarning, match=r"120 series of 12 samples.*x\.T"):
+        jaxslra.hankel(pd.DataFrame(FRAME.to_numpy()), 2)
 
 
 def test_what_is_known_under_jit_still_raises():

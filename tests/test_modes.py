@@ -54,8 +54,16 @@ def test_a_trend_is_flagged_and_still_forecast_well():
     modes, future = fit.modes(), N + np.arange(30)
     slow = np.asarray(modes.frequency) < 0.01
     assert np.all(modes.resolved == (modes.valid & ~slow))
-    assert "Nearly coincident" in repr(fit)
+    assert "as in a trend" in repr(fit)
     np.testing.assert_allclose(fit.forecast(30), 1 + future / 50 + np.cos(0.4 * future), atol=1e-9)
+
+
+@pytest.mark.quick
+def test_an_amplitude_that_underflows_is_flagged():
+    poles = [np.exp(0.4j), np.exp(-0.4j), 1, 1e4]
+    modes = jaxslra.fit(np.cos(0.4 * T) + 1 + 1e4 ** (T - N + 1.0), 4, init_poles=poles).modes()
+    np.testing.assert_allclose(modes.damping[:3], [-np.log(1e4), 0, 0], atol=1e-6)
+    assert modes.resolved.tolist() == [False, True, True, False]
 
 
 def test_complex_modes():
@@ -76,6 +84,10 @@ def test_tables_for_terminal_and_notebook():
     assert "shape" in repr(jax.eval_shape(lambda x: jaxslra.fit(x, 4), CLEAN))
     with pytest.raises(ValueError, match="`dt`"):
         fit.modes(0)
+    with pytest.raises(ValueError, match=r"`dt`.*shape \(120,\)"):
+        fit.modes(T)
+    with pytest.raises(TypeError, match="Divide the time step"):
+        fit.modes(np.timedelta64(1, "h"))
 
 
 @pytest.mark.parametrize("kind", ["white", "ar", "complex"])

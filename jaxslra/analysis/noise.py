@@ -20,6 +20,7 @@ from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping, descend
 from jaxslra.fitting.implicit import follow, to_real
 from jaxslra.fitting.pipeline import assemble, over_series
+from jaxslra.fitting.printing import Parts, Printed, brief
 from jaxslra.fitting.problem import Problem, Request, prepare
 from jaxslra.fitting.result import Fit
 from jaxslra.fitting.solve import Solution, solve
@@ -34,8 +35,8 @@ MAX_ROUNDS = 100
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class ARFit:
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ARFit(Printed):
     """What `fit_ar` returns. It is a pytree.
 
     Attributes:
@@ -46,6 +47,10 @@ class ARFit:
 
     fit: Fit
     ar_coefs: jax.Array
+
+    def _parts(self) -> Parts:
+        above, rows, below = self.fit._parts()
+        return [f"ARFit: ar_coefs {brief(self.ar_coefs)}", *above], rows, below
 
 
 def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:

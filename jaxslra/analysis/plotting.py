@@ -40,7 +40,8 @@ def plot(fit: Fit, x: Any, dt: float = 1.0, *, forecast: int | None = None) -> "
     except ImportError:
         raise ImportError("`plot` needs matplotlib: run `pip install matplotlib`.") from None
     if not isinstance(fit, Fit):
-        raise TypeError(f"`fit` must be a Fit, not {type(fit).__name__}. Pass result.fit.")
+        remedy = "Pass result.fit." if hasattr(fit, "fit") else "Call plot(fit, x)."
+        raise TypeError(f"`fit` must be a Fit, not {type(fit).__name__}. {remedy}")
     x, dt = np.asarray(as_series(x)), float(as_time_step(dt))
     if fit.status.ndim:
         raise ValueError(

@@ -14,6 +14,7 @@ from jaxslra.fitting.api import with_defaults
 from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping
 from jaxslra.fitting.pipeline import fit_batch, fit_one, over_series
+from jaxslra.fitting.printing import Parts, Printed, brief
 from jaxslra.fitting.problem import Request, prepare
 from jaxslra.fitting.result import Fit
 from jaxslra.fitting.status import Status
@@ -24,8 +25,8 @@ QUIET_SECONDS = 2.0
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class RankSelection:
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class RankSelection(Printed):
     """What `select_rank` returns. It is a pytree.
 
     Attributes:
@@ -39,6 +40,14 @@ class RankSelection:
     rank: Any
     scores: jax.Array
     fit: Fit
+
+    def _parts(self) -> Parts:
+        above, rows, below = self.fit._parts()
+        return (
+            [f"RankSelection: rank {brief(self.rank)}", f"scores {brief(self.scores)}", *above],
+            rows,
+            below,
+        )
 
 
 def select_rank(

@@ -5,30 +5,29 @@ import jax.numpy as jnp
 
 from jaxslra.core.dense import tally
 
+# An observed sample at distance d weighs about d to the minus this power.
+FALL = 3
+
 
 def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
-    """Channels (axis 0) with gaps bridged by straight lines, and continued level at the ends."""
-    n, index = x.shape[1], jnp.arange(x.shape[1], dtype=jnp.int32)[None]
+    """Channels (axis 0) with each missing sample replaced by a mean of the observed ones near it.
 
-    def nearest(direction: int) -> jax.Array:
-        """The closest observed sample on one side, or the end; each pass doubles the reach."""
+    The mean widens with the distance from the data. So a short gap is interpolated, while in a
+    long one oscillations fade and a trend carries on. `x` is zero where it is missing.
+    """
+    n = x.shape[1]
 
-        def jump(_: int, link: jax.Array) -> jax.Array:
-            return jnp.take_along_axis(link, link, axis=1, mode="clip")
-
-        link = jnp.where(observed, index, jnp.clip(index + direction, 0, n - 1))
-        return jax.lax.fori_loop(0, n.bit_length(), jump, link)
+    def widen(level: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Double the width of a triangular window, and add it to the total."""
+        window, total = sums
+        padded, reach = jnp.pad(window, ((0, 0), (0, 0), (n, n))), 1 << level
+        left, right = (jax.lax.dynamic_slice_in_dim(padded, n + k, n, 2) for k in (-reach, reach))
+        window = (window + (left + right) / 2) * 2.0**-FALL
+        return window, total + window
 
     def bridged() -> jax.Array:
-        def at(values: jax.Array, where: jax.Array) -> jax.Array:
-            return jnp.take_along_axis(values, where, axis=1, mode="clip")
-
-        before, after = nearest(-1), nearest(1)
-        left, right = at(x, before), at(x, after)
-        left, right = (
-            jnp.where(at(observed, before), left, right),
-            jnp.where(at(observed, after), right, left),
-        )
-        return left + (right - left) * ((index - before) / jnp.maximum(after - before, 1))
+        both = jnp.where(jnp.arange(2)[:, None, None] == 0, x[None], observed[None])
+        _, (sums, counts) = jax.lax.fori_loop(0, (n - 1).bit_length(), widen, (both, 0 * both))
+        return jnp.where(observed | (counts == 0), x, sums / counts)
 
     return jax.lax.cond(jnp.all(tally(observed) == n), lambda: x, bridged)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.core.labels import check_labels
 from jaxslra.core.precision import require_float64
 
 
@@ -39,7 +40,7 @@ def as_array(value: Any, name: str, *, real: bool = False) -> Any:
 
 def as_series(value: Any, name: str = "x", *, real: bool = False) -> Any:
     """An array with time along its last axis, and no infinities that can be seen now."""
-    _check_labels(value, name)
+    check_labels(value, name)
     array = as_array(value, name, real=real)
     if array.ndim == 0 or array.size == 0:
         what = "empty" if array.ndim else "a single number"
@@ -148,47 +149,3 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
             raise TypeError(f"`{name}` must hold numbers, not {type(item).__name__}.") from None
 
     return np.array([number(item) for item in array.flat]).reshape(array.shape)
-
-
-def _check_labels(value: Any, name: str) -> None:
-    """Use the labels of a pandas object, if it is one, to catch a wrong or uneven time axis."""
-    if not (hasattr(value, "axes") and hasattr(value, "to_numpy")):
-        return
-    *rows, time = value.axes
-    if rows and not _is_time(time) and (_is_time(rows[0]) or time.inferred_type == "string"):
-        raise ValueError(
-            f"`{name}` is a DataFrame with time down its rows, but time runs along the last "
-            f"axis. Pass {name}.T for all columns, or {name}[column] for one."
-        )
-    if len(time) > 2 and not _is_even(time):
-        raise ValueError(
-            f"The index of `{name}` skips dates or steps, or is out of order, but samples must be "
-            f"evenly spaced. Sort it and insert the missing ones as NaN with {name}.asfreq(...) "
-            f"or {name}.reindex(...), or pass {name}.to_numpy() to ignore the index."
-        )
-
-
-def _is_time(index: Any) -> bool:
-    return index.inferred_type in ("datetime64", "datetime", "date", "period", "timedelta64")
-
-
-def _is_even(index: Any) -> bool:
-    def steady(ticks: np.ndarray, slack: int = 0) -> bool:
-        steps = np.diff(ticks.astype(np.int64))
-        return bool(steps.min() > slack and np.ptp(steps) <= slack)
-
-    if index.inferred_type == "integer":
-        return not index.is_monotonic_increasing or steady(np.asarray(index))
-    if not _is_time(index):
-        return True
-    if index.inferred_type in ("period", "timedelta64"):
-        return steady(index.asi8) or steady(index.asi8, slack=1)
-    if getattr(index, "freq", None) is not None:
-        return index.is_monotonic_increasing
-    zoned = getattr(index, "tz", None) is not None
-    clocks = (index.tz_convert(None), index.tz_localize(None)) if zoned else (index, index)
-    instants, dates = (np.asarray(clock, dtype="datetime64[us]") for clock in clocks)
-    days = dates.astype("datetime64[D]")
-    workdays = np.is_busday(days).all() and steady(np.busday_count(days[0], days))
-    months = steady(dates.astype("datetime64[M]"))
-    return steady(instants, slack=1) or steady(dates, slack=1) or months or bool(workdays)

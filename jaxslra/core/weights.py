@@ -176,7 +176,7 @@ def _check_diagonal(values: np.ndarray | None, x: np.ndarray | None) -> None:
     if bad.any():
         raise ValueError(
             f"`weights` must be finite and not negative, but is not at index {first_index(bad)}. "
-            "Use weight 0 to leave a sample out."
+            "A masked or missing weight counts as NaN. Use weight 0 to leave a sample out."
         )
 
 

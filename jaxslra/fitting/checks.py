@@ -14,6 +14,7 @@ from jaxslra.core.inputs import (
     concrete,
     first_index,
 )
+from jaxslra.core.labels import check_aligned
 from jaxslra.core.limits import check_size
 from jaxslra.core.weights import Weights, as_weights
 from jaxslra.fitting.problem import Options, Request, enough_samples, valid_poles
@@ -43,6 +44,7 @@ def make_request(
 ) -> Request:
     """The request for the series `x`."""
     weights, method, init_poles, init_glrr, effort, fixed_poles, undamped, max_iter, tol = given
+    check_aligned(weights, x)
     x = as_series(x)
     rank = as_integer(rank, rank_name, minimum=1)
     method, effort = as_choice(method, "method", METHODS), as_choice(effort, "effort", EFFORTS)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.core.batching import over_channels
 from jaxslra.core.dense import inverse, qr, squared
@@ -22,6 +23,8 @@ from jaxslra.subspace.tables import Grid, tabulate
 RESOLUTION = 0.25
 # Nor can modes that are each this many times the size of their sum.
 CANCELLATION = 10.0
+# A mode that grows by more than this has no amplitude at the first sample that a float can hold.
+GROWTH = 1e290
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +101,10 @@ class ExponentialSum:
         """Frequency and damping for a unit time step."""
         exponent = jnp.log(reciprocal(poles))
         frequency = -exponent.imag / (2 * jnp.pi)
-        return jnp.abs(frequency) if self.chart.chains.real else frequency, exponent.real
+        if self.chart.chains.real:
+            single = self.chart.chains.partner == np.arange(len(poles))
+            frequency = jnp.where(single, 0.5 * (poles.real < 0), jnp.abs(frequency))
+        return frequency, exponent.real
 
     def _quantities(self, parameters: Parameters) -> tuple[jax.Array, ...]:
         """Frequency, damping, amplitude and phase of each state."""
@@ -148,7 +154,8 @@ class ExponentialSum:
         energy = squared(partial_fractions(chains, delta, amplitudes)[1]).sum(0)
         energy *= jnp.expm1(self.n * rate) / jnp.expm1(rate)
         whole = squared(parameters.signal(self.chart, self.n)).sum()
-        return ~crowded & (energy <= CANCELLATION**2 * whole)
+        underflows = chains.backward & (-(self.n - 1) / 2 * rate > np.log(GROWTH))
+        return ~crowded & ~underflows & (energy <= CANCELLATION**2 * whole)
 
     def _covariance_roots(self) -> tuple[jax.Array, ...]:
         """(P, c, S), with θ = Pξ and q = Sη - cθ for unit noise ξ, η."""

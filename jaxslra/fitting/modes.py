@@ -1,42 +1,19 @@
 """The table of modes."""
 
 import dataclasses
-import html
 
 import jax
 import numpy as np
 
-from jaxslra.core.inputs import concrete
+from jaxslra.fitting.printing import Parts, Printed, describe, printable
 
 _UNRESOLVED = (
-    "* Nearly coincident poles, as in a trend: these modes mean something only together. "
-    "The signal and the forecast are not affected."
+    "* This amplitude and phase do not describe the mode: its pole (nearly) coincides with "
+    "another, as in a trend, or it grows too fast to have a size at the first sample. The signal "
+    "and the forecast include it."
 )
 # Wider tables show only their first channels.
 _SHOWN_CHANNELS = 3
-
-
-class Printed:
-    """Shows the text of `__repr__` as it is in a notebook, or its table as a table."""
-
-    def _parts(self) -> tuple[list[str], list[list[str]], list[str]]:
-        """Lines above the table, its rows with the header first, and lines below it."""
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        above, rows, below = self._parts()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-        return "\n".join(above + table + below)
-
-    def _repr_html_(self) -> str:
-        above, rows, below = self._parts()
-
-        def tagged(tag: str, items: list[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(item)}</{tag}>" for item in items)
-
-        body = "".join(f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(rows))
-        return tagged("p", above) + (f"<table>{body}</table>" if rows else "") + tagged("p", below)
 
 
 @jax.tree_util.register_dataclass
@@ -59,7 +36,8 @@ class Modes(Printed):
         phase: At the first sample, in radians from -π to π.
         valid: Whether the row holds a mode.
         resolved: False where poles nearly coincide, as in a trend, so that single amplitudes
-            cancel and mean little. Poles that coincide exactly get amplitude zero.
+            cancel and mean little. Poles that coincide exactly get amplitude zero. False too
+            for a mode that grows by more than 1e290, whose amplitude underflows.
     """
 
     frequency: jax.Array
@@ -69,7 +47,7 @@ class Modes(Printed):
     valid: jax.Array
     resolved: jax.Array
 
-    def _parts(self) -> tuple[list[str], list[list[str]], list[str]]:
+    def _parts(self) -> Parts:
         if not printable(self.valid, self) or self.valid.ndim != 1:
             return [f"Modes({describe(self.frequency)})"], [], []
         amplitude, phase = np.atleast_2d(self.amplitude, self.phase)
@@ -85,19 +63,3 @@ class Modes(Printed):
         hidden = len(amplitude) - _SHOWN_CHANNELS
         notes = [_UNRESOLVED] * bool(unresolved.any()) + [f"{hidden} more channels"] * (hidden > 0)
         return [], [[*columns, ""], *rows], notes
-
-
-def printable(flags: object, tree: object) -> bool:
-    """Whether `tree` holds known arrays, and is not a gradient or a tree of shapes."""
-    leaves = jax.tree.leaves(tree)
-    arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
-    return (
-        arrays
-        and np.dtype(getattr(flags, "dtype", float)).kind in "bi"
-        and concrete(flags) is not None
-    )
-
-
-def describe(leaf: object) -> str:
-    """A short account of an array whose entries cannot be shown."""
-    return f"shape={leaf.shape}" if hasattr(leaf, "shape") else repr(leaf)

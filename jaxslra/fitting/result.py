@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import datetime
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 from jaxslra.core.batching import over_batch
 from jaxslra.core.inputs import as_array, as_integer, concrete
 from jaxslra.fitting.exponentials import ExponentialSum
-from jaxslra.fitting.modes import Modes, Printed, describe, printable
+from jaxslra.fitting.modes import Modes
+from jaxslra.fitting.printing import Parts, Printed, describe, printable
 from jaxslra.fitting.status import Status
 
 
@@ -128,7 +130,7 @@ class Fit(Printed):
             phase=modes.phase.reshape(shape),
         )
 
-    def _parts(self) -> tuple[list[str], list[list[str]], list[str]]:
+    def _parts(self) -> Parts:
         if not printable(self.status, self):
             return [f"Fit({describe(self.signal)})"], [], []
         rank = self._model.chart.chains.role.shape[-1]
@@ -153,10 +155,18 @@ class Fit(Printed):
 
 def as_time_step(dt: Any) -> Any:
     """The `dt` argument, checked."""
+    if isinstance(dt, datetime.timedelta | np.timedelta64):
+        raise TypeError(
+            "`dt` must be a number, whose unit becomes that of the rates. Divide the time step by "
+            "a unit, as in dt / np.timedelta64(1, 'D')."
+        )
     dt = as_array(dt, "dt", real=True)
     known = concrete(dt)
     if dt.ndim or (known is not None and not 0 < known < np.inf):
-        raise ValueError(f"`dt` must be one positive number, the time between samples, not {dt}.")
+        given = f"an array of shape {dt.shape}" if dt.ndim else dt
+        raise ValueError(
+            f"`dt` must be one positive number, the time between samples, not {given}."
+        )
     return dt
 
 

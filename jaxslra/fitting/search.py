@@ -79,12 +79,14 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
             ),
             lambda: state.survey,
         )
+        survey = select(surplus == 0, latest, state.survey)
+        move = jnp.where(lower, 1, state.move + (surplus == 0))
         following = _State(
             best=select(lower | settles, result, state.best),
-            survey=select(surplus == 0, latest, state.survey),
+            survey=survey,
             latest=latest,
             surplus=surplus,
-            move=jnp.where(lower, 1, state.move + (surplus == 0)),
+            move=plan.first_from(move, survey.modes(land.real).sum()),
             round=jnp.where(finale, -1, state.round + 1),
         )
         return varying_like(following, land.problem, land.stopping)
@@ -104,7 +106,8 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
 def _compare(land: Landscape, new: Descent, old: Descent) -> tuple[jax.Array, jax.Array]:
     """Whether `new` is a lower minimum, and whether it at least finishes an unfinished one."""
     model, rival = new.point.model, old.point.model
-    lower = (model.cost < rival.cost - land.stopping.margin(rival.cost)) & new.point.determined
+    as_sound = new.point.determined | ~old.point.determined
+    lower = (model.cost < rival.cost - land.stopping.margin(rival.cost)) & as_sound
     lower = (lower | jnp.isnan(rival.tangent)) & jnp.isfinite(model.tangent)
     finishes = land.is_minimum(new.point) & ~land.is_minimum(old.point)
     return lower, (model.cost <= rival.cost) & finishes

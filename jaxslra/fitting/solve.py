@@ -20,6 +20,7 @@ from jaxslra.fitting.search import search
 from jaxslra.fitting.starts import first_start, from_free, from_whole
 from jaxslra.fitting.status import Status
 from jaxslra.fitting.steps import GAUSS_NEWTON_BACKTRACKING, NEWTON_BACKTRACKING
+from jaxslra.fitting.verdict import judge
 from jaxslra.subspace import vpgn
 from jaxslra.subspace.blocked import Tabulated
 from jaxslra.subspace.modal import polynomial
@@ -60,15 +61,8 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
         tangent = jnp.hypot(point.model.tangent, mismatch)
         model = point.model._replace(cost=found.model.cost, tangent=tangent)
 
-    stationarity = stopping.stationarity(model)
-    broken = ~jnp.isfinite(stationarity + model.cost)
-    ran_out = iterations >= request.max_iter
-    reached = jnp.where(ran_out, stationarity <= request.tol, stopping.is_stationary(model))
-    status = jnp.select(
-        [broken, reached & point.determined, ran_out],
-        [Status.BREAKDOWN, Status.CONVERGED, Status.MAX_ITER],
-        Status.STALLED,
-    )
+    status = judge(problem, stopping, model, signal, iterations, point.determined)
+    broken = status == Status.BREAKDOWN
     # After a breakdown, zeros keep every output and derivative finite.
     minimum = jax.tree.map(
         lambda leaf: (
@@ -76,9 +70,7 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
         ),
         Minimum.at(point, signal, model.cost),
     )
-    return Solution(
-        minimum, status.astype(jnp.int32), iterations, jnp.where(broken, 1, stationarity)
-    )
+    return Solution(minimum, status, iterations, jnp.where(broken, 1, stopping.stationarity(model)))
 
 
 def _cascade(land: Landscape, request: Request, explore: jax.Array | bool) -> Descent:

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import pick
+from jaxslra.core.dense import pick, squared
 from jaxslra.core.gaps import bridge_gaps
+from jaxslra.core.precision import TINY
 from jaxslra.fitting.esprit import esprit
 from jaxslra.fitting.landscape import Landscape
-from jaxslra.fitting.plans import PEAK, REAL, Move
+from jaxslra.fitting.plans import HOP, PEAK, REAL, Move
 from jaxslra.fitting.selection import Pool, best_of, novelty, onto_circle
 from jaxslra.fitting.survey import CANDIDATES, Survey
-from jaxslra.subspace.poles import FIXED, FREE, UNUSED, Poles, slot_counts
+from jaxslra.subspace.poles import FIXED, UNUSED, Poles
 
 
 def admit(land: Landscape, pool: Pool, surplus: jax.Array | int = 0) -> Poles:
@@ -54,17 +55,20 @@ def restart(land: Landscape, series: jax.Array, move: Move) -> Pool:
 def exchange(land: Landscape, survey: Survey, move: Move, prune: jax.Array) -> Pool:
     """A fit's poles and the move's new one, unless only pruning. Its victim comes last."""
     poles, found, worth = survey.poles, survey.found, survey.worth
-    modes = (poles.role == FREE) & (slot_counts(poles.values, land.real) > 0)
+    modes = survey.modes(land.real)
     weaker = jnp.sum(modes[None] & (worth[None] < worth[:, None]), axis=1)
-    count = jnp.maximum(modes.sum(), 1)
-    twin = poles.values[jnp.argmax(modes & (weaker == move.pick % count))]
-    twin *= 1 + jax.lax.complex(-move.damping, move.turn) / land.grid.n
+    choices = jnp.where(move.kind == REAL, found.reals, found.peaks)
+    candidate = pick(choices, (move.pick % CANDIDATES)[None])
+    bearings = poles.values * jax.lax.rsqrt(squared(poles.values) + TINY)
+    # A hop takes the mode nearest to a peak, and a twin the mode of a given worth.
+    fitness = jnp.where(move.kind == HOP, (bearings * candidate.conj()).real, weaker == move.pick)
+    mode = jnp.argmax(jnp.where(modes, fitness, -jnp.inf))
+    copy = jnp.where(move.kind == HOP, bearings, poles.values)[mode]
+    copy *= 1 + jax.lax.complex(-move.damping, move.turn) / land.grid.n
     if land.real:
-        twin = jax.lax.complex(twin.real, abs(twin.imag))
-    choices = jnp.where(move.kind == PEAK, found.peaks, found.reals)
-    chosen = pick(choices, (move.pick % CANDIDATES)[None])
-    new = jnp.where((move.kind == PEAK) | (move.kind == REAL), chosen, twin)
-    doomed = ~prune & (weaker == move.victim % count)
-    priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, count))
+        copy = jax.lax.complex(copy.real, abs(copy.imag))
+    new = jnp.where((move.kind == PEAK) | (move.kind == REAL), candidate, copy)
+    doomed = ~prune & (weaker == jnp.where(move.kind == HOP, weaker[mode], move.victim))
+    priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, len(worth)))
     filler = found.reals[jnp.where(move.kind == REAL, (move.pick + 1) % CANDIDATES, 0)]
     return varying_like(Pool(poles.join(Poles.of(new)), 1.0 * priority, filler), land.problem)

@@ -34,9 +34,9 @@ _MESSAGES = {
         "surplus modes converge slowly. In `fit_ar`, lowering `order` helps too."
     ),
     Status.STALLED: (
-        "Rounding limits the fit: no step helps although the point is not stationary, or a mode "
-        "lives almost wholly in a gap. Use method='cascade', lower `rank`, trim missing ends, or "
-        "subtract a large offset."
+        "The fit is not a sound minimum: a mode lives almost wholly in a gap, or rounding hides "
+        "the way down. Lower `rank`, trim missing ends, or subtract a large offset. With one of "
+        "the paper's methods, use method='cascade'."
     ),
     Status.BREAKDOWN: (
         "The method could not evaluate the start. For the paper's methods Γ is not numerically "

@@ -15,7 +15,7 @@ from jaxslra.fitting.landscape import Landscape
 from jaxslra.fitting.problem import Problem
 from jaxslra.subspace.cascade import CascadePoint
 from jaxslra.subspace.modal import removal_costs
-from jaxslra.subspace.poles import FREE, Poles
+from jaxslra.subspace.poles import FREE, Poles, slot_counts
 
 # How many candidates of each kind a survey keeps.
 CANDIDATES = 6
@@ -41,6 +41,10 @@ class Survey(NamedTuple):
     found: Candidates
     promising: jax.Array  # whether an exchange could gain
 
+    def modes(self, real: bool) -> jax.Array:
+        """Which poles stand for a free mode."""
+        return (self.poles.role == FREE) & (slot_counts(self.poles.values, real) > 0)
+
     @classmethod
     def blank(cls, poles: Poles) -> "Survey":
         none = jnp.zeros(CANDIDATES, complex)
@@ -58,7 +62,8 @@ def take_survey(land: Landscape, point: CascadePoint, gated: bool, scan: jax.Arr
     tapered = scan & ~(gated & (weakest > cost))
     found = _candidates(land.problem, point.signal(land.grid), cost, land.undamped, tapered)
     channels, samples = len(land.problem.x), tally(land.problem.metric.observed).sum()
-    noise_peak = cost / samples * (2 * jnp.log(land.grid.n) + 10 + 3 * channels)
+    # In a few samples nothing could stand out of the noise, so a large share counts too.
+    noise_peak = cost * jnp.minimum((2 * np.log(land.grid.n) + 10 + 3 * channels) / samples, 0.2)
     could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
     unsettled = ~land.is_minimum(point)
     exact = cost <= land.stopping.rounding**2

@@ -1,0 +1,52 @@
+"""The status of a finished descent."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.core.dense import squared, tally
+from jaxslra.core.precision import EPS
+from jaxslra.fitting.descent import Stopping
+from jaxslra.fitting.problem import Problem
+from jaxslra.fitting.status import Status
+from jaxslra.subspace.local_model import LocalModel
+
+# A share of the cost, or of the data's variation, that is too large to put down to rounding.
+NOTICEABLE = 1e-3
+
+
+def judge(
+    problem: Problem,
+    stopping: Stopping,
+    model: LocalModel,
+    signal: jax.Array,
+    iterations: jax.Array,
+    determined: jax.Array,
+) -> jax.Array:
+    """The `Status` of a signal with this local model."""
+    stationarity, ran_out = stopping.stationarity(model), iterations >= stopping.max_iter
+    reached = jnp.where(ran_out, stationarity <= stopping.tol, stopping.is_stationary(model))
+    sound = determined & ~_drowned(problem, stopping, model, signal)
+    status = jnp.where(ran_out, Status.MAX_ITER, Status.STALLED)
+    status = jnp.where(reached & sound, Status.CONVERGED, status)
+    finite = jnp.isfinite(stationarity + model.cost)
+    return jnp.where(finite, status, Status.BREAKDOWN).astype(jnp.int32)
+
+
+def _drowned(
+    problem: Problem, stopping: Stopping, model: LocalModel, signal: jax.Array
+) -> jax.Array:
+    """Whether a huge offset or weight makes rounding hide the detail that is to be fitted.
+
+    Rounding may decide the cost if the fit is all but exact, or if the data is a constant.
+    """
+
+    def inexact() -> jax.Array:
+        x, observed = problem.x, problem.metric.observed
+        level = jnp.take_along_axis(x, jnp.argmax(observed, axis=1, keepdims=True), axis=1)
+        variation = jnp.where(observed, squared(x - level), 0).max()
+        matched = observed & (squared(x - signal) <= NOTICEABLE**2 * variation)
+        return (variation > (64 * EPS) ** 2) & (10 * tally(matched).sum() < tally(observed).sum())
+
+    excused = jnp.minimum(model.tangent, stopping.rounding)
+    decides = (excused**2 > NOTICEABLE * model.cost) | (stopping.rounding**2 > model.cost)
+    return jax.lax.cond(decides, inexact, lambda: decides)
