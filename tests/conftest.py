@@ -30,8 +30,11 @@ OPTIMISED = {"accuracy", "basis", "engine", "projection", "reference_series", "v
 
 @pytest.fixture(autouse=True, scope="session")
 def shared_compilation(tmp_path_factory, worker_id):
-    """Compile each program once for all the modules of one process."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp(worker_id)))
+    """Compile each program once for all modules and workers. A size limit turns on locking."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "compiled"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", 2**32)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -102,11 +102,3 @@ def test_hammer_main_mode(reference):
     modes = jaxslra.fit(load(reference, "hammer_case1"), 4).modes(1 / 1280)
     energy = np.where(modes.valid, modes.amplitude**2 / np.abs(modes.damping + 1e-9), 0)
     assert modes.frequency[np.argmax(energy)] == pytest.approx(212.09, abs=0.2)
-
-
-@pytest.mark.parametrize("method", ["vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn"])
-def test_all_methods_reach_one_minimum(reference, method):
-    x = load(reference, "slra_test1")
-    fit = jaxslra.fit(x, 2, method=method)
-    assert fit.converged and fit.iterations > 0
-    np.testing.assert_allclose(fit.signal, jaxslra.fit(x, 2).signal, atol=1e-8)

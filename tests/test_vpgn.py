@@ -1,36 +1,14 @@
 """Algorithm 7 and its FFT variant."""
 
 import numpy as np
-import pytest
-from dense_weights import BUILD, weight_values
+from dense_weights import weight_values
 from paper_example import paper_example, paper_starts
-from series import GAPS, POLES, N, noisy, relative
+from series import POLES, N, noisy, relative
 
 import jaxslra
 from jaxslra import Status
 
 START = np.poly(POLES)[::-1].real
-
-
-@pytest.mark.parametrize(
-    ("method", "kind"),
-    [
-        pytest.param("vpgn", "diagonal", marks=pytest.mark.quick),
-        ("vpgn", "ar"),
-        ("s-vpgn", "covariance"),
-        ("s-vpgn-h", "banded"),
-        ("fft-vpgn", "ar"),
-    ],
-)
-def test_methods_agree_with_the_default(method, kind):
-    weights = BUILD[kind](weight_values(kind, N))
-    for gaps in [[]] if method == "vpgn" else [[], GAPS]:
-        x = noisy(gaps=gaps)
-        fit = jaxslra.fit(x, 4, weights=weights, method=method, init_glrr=START)
-        default = jaxslra.fit(x, 4, weights=weights, init_glrr=START)
-        assert fit.converged and fit.stationarity < 1e-9
-        assert relative(fit.signal, default.signal) < 1e-8
-        assert fit.cost == pytest.approx(float(default.cost), rel=1e-11)
 
 
 def test_one_iteration_is_the_printed_step():

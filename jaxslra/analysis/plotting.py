@@ -31,7 +31,7 @@ def plot(fit: Fit, x: Any, dt: float = 1.0, *, forecast: int | None = None) -> "
         A matplotlib `Figure`. Its `axes` are the series, the residual and the poles.
 
     Examples:
-        >>> x = np.cos(0.3 * np.arange(50))
+        >>> x = np.cos(0.3 * np.arange(200))
         >>> len(jaxslra.plot(jaxslra.fit(x, 2), x).axes)
         3
     """

@@ -17,11 +17,15 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
     """
     n = x.shape[1]
 
+    def shifted(values: jax.Array, offset: jax.Array) -> jax.Array:
+        index = jnp.arange(n) + offset
+        inside = (index >= 0) & (index < n)
+        return jnp.where(inside[None, None], jnp.take(values, index, 2, mode="clip"), 0)
+
     def widen(level: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         """Double the width of a triangular window, and add it to the total."""
         window, total = sums
-        padded, reach = jnp.pad(window, ((0, 0), (0, 0), (n, n))), 1 << level
-        left, right = (jax.lax.dynamic_slice_in_dim(padded, n + k, n, 2) for k in (-reach, reach))
+        left, right = (shifted(window, sign << level) for sign in (-1, 1))
         window = (window + (left + right) / 2) * 2.0**-FALL
         return window, total + window
 

@@ -56,7 +56,7 @@ def fit(
         TypeError: For an argument of the wrong type.
 
     Examples:
-        >>> x = 2 + np.cos(0.3 * np.arange(100))
+        >>> x = 2 + np.cos(0.3 * np.arange(200))
         >>> x[40:50] = np.nan
         >>> fit = jaxslra.fit(x, rank=3)
         >>> print(f"{fit.signal[45]:.6f} {2 + np.cos(0.3 * 45):.6f}")

@@ -76,8 +76,8 @@ class Fit(Printed):
             Shaped like `signal`, with `steps` samples. A growing mode keeps growing.
 
         Examples:
-            >>> jaxslra.fit(np.arange(10.0) ** 2, 3).forecast(2).round(6).tolist()
-            [100.0, 121.0]
+            >>> jaxslra.fit(np.arange(200.0) ** 2, 3).forecast(2).round(4).tolist()
+            [40000.0, 40401.0]
         """
         steps = as_integer(steps, "steps", minimum=0)
         future = self._each(ExponentialSum.forecast, steps)

@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """The values of `Fit.status`. Each has a `message` that gives the cause and the remedy.
 
     Examples:
-        >>> fit = jaxslra.fit(np.cos(0.3 * np.arange(50)), 2)
+        >>> fit = jaxslra.fit(np.cos(0.3 * np.arange(200)), 2)
         >>> jaxslra.Status(int(fit.status)).name
         'CONVERGED'
     """

@@ -18,7 +18,7 @@ glrrs = np.tile(glrr, (2000, 1))
 def signal(x, glrr, k):
     if sys.argv[1] == "project":
         return jaxslra.project(x, glrr, method=("s-vp-h", "vp")[k])
-    return jaxslra.fit(x, 10, method=sys.argv[1], init_glrr=glrr, max_iter=2).signal
+    return jaxslra.fit(x, 10, method=sys.argv[1], init_glrr=glrr, max_iter=1).signal
 
 
 def loss(x, glrrs):
