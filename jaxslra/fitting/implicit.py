@@ -98,7 +98,10 @@ def _follow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         gradient = jax.grad(lambda parameters: problem.cost(model(parameters)) / 2)
         return jax.jvp(gradient, (parameters,), (change,))[1]
 
-    _, push = jax.linearize(model, parameters)
+    def push(change: Parameters) -> jax.Array:
+        return cascade.signal_change(minimum.chart.chains, at, unpack(change), signal.shape[1])
+
+    at, unpack = jax.linearize(lambda p: p.unpack(minimum.chart), parameters)
     _, pull = jax.jvp(lambda p: p.weigh(p.x - signal).conj(), (problem,), (tangents[0],))
     (force,) = jax.linear_transpose(push, parameters)(pull)
     change = jax.lax.custom_linear_solve(

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.dense import squared, tally
+from jaxslra.core.dense import squared
 from jaxslra.core.precision import EPS
 from jaxslra.fitting.descent import Stopping
 from jaxslra.fitting.problem import Problem
@@ -12,6 +12,8 @@ from jaxslra.subspace.local_model import LocalModel
 
 # A share of the cost, or of the data's variation, that is too large to put down to rounding.
 NOTICEABLE = 1e-3
+# A fit is inexact if it matches under a tenth of this many evenly spread samples.
+PROBES = 32
 
 
 def judge(
@@ -39,14 +41,12 @@ def _drowned(
 
     Rounding may decide the cost if the fit is all but exact, or if the data is a constant.
     """
-
-    def inexact() -> jax.Array:
-        x, observed = problem.x, problem.metric.observed
-        level = jnp.take_along_axis(x, jnp.argmax(observed, axis=1, keepdims=True), axis=1)
-        variation = jnp.where(observed, squared(x - level), 0).max()
-        matched = observed & (squared(x - signal) <= NOTICEABLE**2 * variation)
-        return (variation > (64 * EPS) ** 2) & (10 * tally(matched).sum() < tally(observed).sum())
-
     excused = jnp.minimum(model.tangent, stopping.rounding)
     decides = (excused**2 > NOTICEABLE * model.cost) | (stopping.rounding**2 > model.cost)
-    return jax.lax.cond(decides, inexact, lambda: decides)
+    stride = -(-signal.shape[1] // PROBES)
+    x, signal, seen = (v[:, ::stride] for v in (problem.x, signal, problem.metric.observed))
+    level = x.sum(axis=1, keepdims=True) / jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
+    variation = jnp.where(seen, squared(x - level), 0).max()
+    matched = squared(x - signal) <= NOTICEABLE**2 * variation
+    inexact = jnp.where(seen, matched - 0.1, 0).sum() < 0
+    return decides & inexact & (variation > (64 * EPS) ** 2)

@@ -79,13 +79,31 @@ def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int)
     return tabulate(grid, matrix, amplitudes, chains.drive[None], chains.backward).series(grid)
 
 
+def signal_change(
+    chains: Realisation, at: tuple[jax.Array, jax.Array], by: tuple[jax.Array, jax.Array], n: int
+) -> jax.Array:
+    """The derivative of `signal` at (δ, q), along a change of them: Z·dq + F·dδ.
+
+    Only the rows that read the tables depend on the change. The transpose is then one product
+    with the series too, where that of the automatic derivative would transpose the series itself.
+    """
+    grid, a, b = Grid(n), chains.shifted(at[0]), chains.drive
+
+    def channel(amplitudes: jax.Array, change: jax.Array) -> jax.Array:
+        matrix = jnp.block([[a, jnp.zeros_like(a)], [chains.coupling(amplitudes), a]])
+        read, start = jnp.append(change, by[0])[None], jnp.pad(b, (0, len(b)))[None]
+        return tabulate(grid, matrix, read, start, jnp.tile(chains.backward, 2)).series(grid)[0]
+
+    return over_channels(channel, at[1], by[1])
+
+
 def _block_basis(chains: Realisation, grid: Grid) -> jax.Array:
     """Orthonormal columns whose first r, 2r and 3r span Z(a), Z(a²) and Z(a³) within a block.
 
     These hold the signal and its first and second derivatives, whatever the amplitudes.
     """
     a, b = chains.matrix, chains.drive
-    link, zero = jnp.where(chains.same_chain, jnp.outer(b, chains.read), 0), jnp.zeros_like(a)
+    link, zero = chains.coupling(chains.read), jnp.zeros_like(a)
     thrice = jnp.block([[a, zero, zero], [link, a, zero], [zero, link, a]])
     start = jnp.pad(b, (0, 2 * len(b)))[None]
     tables = tabulate(grid, thrice, start, start, jnp.tile(chains.backward, 3))
@@ -117,8 +135,7 @@ def _expand(
     """
     a, b, r = chains.matrix, chains.drive, len(chains.drive)
     zero, identity = jnp.zeros_like(a), eye(3 * r, a.dtype)
-    feed_signal = jnp.where(chains.same_chain, jnp.outer(b, amplitudes), 0)
-    feed_basis = jnp.where(chains.same_chain, jnp.outer(b, b), 0)
+    feed_signal, feed_basis = chains.coupling(amplitudes), chains.coupling(b)
     matrix = jnp.block([[a, zero, feed_basis], [feed_signal, a, zero], [zero, zero, a.T]])
     start = jnp.vstack([jnp.pad(b, (0, 2 * r)), identity[2 * r :]])
     outer, inner = tabulate(grid, matrix, identity[: 2 * r], start, jnp.tile(chains.backward, 3))

@@ -48,9 +48,13 @@ class Realisation(NamedTuple):
         """The poles that these chains realise."""
         return Poles(self.outward(self.poles), self.role)
 
+    def coupling(self, read: jax.Array) -> jax.Array:
+        """b·readᵀ within each chain: it feeds the chain with a sum of its states."""
+        return jnp.where(self.same_chain, jnp.outer(self.drive, read), 0)
+
     def shifted(self, delta: jax.Array) -> jax.Array:
         """A + bδᵀ within each chain: the chart. Its characteristic polynomial is affine in δ."""
-        return self.matrix + jnp.where(self.same_chain, jnp.outer(self.drive, delta), 0)
+        return self.matrix + self.coupling(delta)
 
     def outward(self, poles: jax.Array) -> jax.Array:
         """Poles of the chains as poles in forward time."""
