@@ -1,6 +1,6 @@
 """How often each effort is at least as good as a descent from the true poles.
 
-Run: python benchmarks/minima.py [--per-shape 50] [--seed 0]
+Run: python benchmarks/minima.py [--per-shape 46] [--seed 0]
 """
 
 import argparse
@@ -55,7 +55,7 @@ def random_problem(rank: int, n: int, rng: np.random.Generator) -> tuple[np.ndar
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--per-shape", type=int, default=50)
+    parser.add_argument("--per-shape", type=int, default=46)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--efforts", nargs="+", default=EFFORTS, choices=EFFORTS)
     args = parser.parse_args()

@@ -7,11 +7,13 @@ import pytest
 from series import noise, relative, with_conjugates
 
 from jaxslra.core.batching import over_channels
+from jaxslra.core.dense import orthonormal
 from jaxslra.core.metric import Diagonal
 from jaxslra.subspace import cascade, plain, tables
 from jaxslra.subspace.blocked import Tabulated, WrittenOut
 from jaxslra.subspace.modal import removal_costs
 from jaxslra.subspace.poles import FIXED, FREE, UNUSED, Poles
+from jaxslra.subspace.realisation import realise
 
 
 @pytest.mark.quick
@@ -25,6 +27,29 @@ def test_tables_hold_every_power_forward_and_backward(n):
     np.testing.assert_allclose(
         powers.series(grid), [rates[0] ** t, rates[1] ** t[::-1]], rtol=1e-10
     )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("rows", [64, 2048])
+def test_orthonormal_columns_keep_nested_spans_of_graded_ones(rows):
+    columns = np.linspace(0, 1, rows)[:, None] ** np.arange(12)
+    q = np.asarray(jax.jit(orthonormal)(columns))
+    np.testing.assert_allclose(q.T @ q, np.eye(12), atol=1e-14)
+    assert relative(q @ np.triu(q.T @ columns), columns) < rows * np.finfo(float).eps
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("n", [64, 77])
+def test_signal_change_is_the_derivative_of_the_signal(n):
+    poles = Poles.of(jnp.array(with_conjugates(1, 1, np.exp(0.4j), np.exp(30 / n))))
+    at, by = (0.01 * noise(5), noise((2, 5), 1)), (noise(5, 2), noise((2, 5), 3))
+
+    def both(poles):
+        chains = realise(poles, n, real=True)
+        automatic = jax.jvp(lambda *p: cascade.signal(chains, *p, n), at, by)[1]
+        return cascade.signal_change(chains, at, by, n), automatic
+
+    assert relative(*jax.jit(both)(poles)) < 1e-12
 
 
 def dense_cost(chart, theta, x, w):

@@ -39,8 +39,9 @@ def over_channels(function: Callable[..., Any], *args: Any) -> Any:
     """Map over axis 0 of `args`, one channel after another so that branches stay branches."""
     if len(jax.tree.leaves(args)[0]) > 1:
         return jax.lax.map(lambda channel: function(*channel), args)
-    out = function(*jax.tree.map(lambda leaf: leaf[0], args))
-    return jax.tree.map(lambda leaf: leaf[None], out)
+    # Unlike indexing, reshaping has a transpose that costs nothing.
+    out = function(*jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), args))
+    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (1, *jnp.shape(leaf))), out)
 
 
 def blank_result(function: Callable[..., Any], *args: Any) -> Any:

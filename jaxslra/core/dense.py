@@ -12,6 +12,11 @@ import numpy as np
 
 from jaxslra.core.batching import in_turn
 
+# A matrix product of up to this many multiplications is quicker as a sum than as a library call.
+FUSED = 2000
+# Beyond this many entries a QR wakes the threads of OpenBLAS, which then spin and slow XLA's.
+THREADED = 8192
+
 
 def adjoint(matrix: jax.Array) -> jax.Array:
     """The conjugate transpose of the last two axes."""
@@ -31,6 +36,14 @@ def eye(size: int, dtype: Any = float) -> jax.Array:
 def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """matrix @ vector, as a sum: it then fuses with its neighbours, and compiles fewer kernels."""
     return jnp.sum(matrix * vector[None], axis=1)
+
+
+def product(*matrices: jax.Array) -> jax.Array:
+    """The product of two or more matrices, which may be tiny."""
+    left, right = matrices[0], product(*matrices[1:]) if len(matrices) > 2 else matrices[1]
+    if left.size * right.shape[1] > FUSED:
+        return left @ right
+    return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def diagonal(entries: jax.Array) -> jax.Array:
@@ -92,6 +105,17 @@ def triangle(rows: jax.Array) -> jax.Array:
     k = rows.shape[1]
     reflected = jnp.linalg.qr(rows, mode="raw")[0].T
     return jnp.where(np.tri(k, dtype=bool).T, reflected[:k], 0)
+
+
+def orthonormal(columns: jax.Array) -> jax.Array:
+    """The Q of a thin QR factorisation. Only for code that runs `in_turn`."""
+    rows, k = columns.shape
+    height = 1 << max(THREADED // k, 1).bit_length() - 1
+    if columns.size <= THREADED or height < 4 * k or rows % height:
+        return jnp.linalg.qr(columns)[0]
+    slabs, triangles = jax.lax.map(jnp.linalg.qr, columns.reshape(-1, height, k))
+    mixing = jnp.linalg.qr(triangles.reshape(-1, k))[0]
+    return (slabs @ mixing.reshape(-1, k, k)).reshape(rows, k)
 
 
 def invert_triangle(upper: jax.Array) -> jax.Array:

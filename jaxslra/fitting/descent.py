@@ -29,6 +29,7 @@ class Stopping(NamedTuple):
     tol: Any
     norm: jax.Array  # the W-norm of the data
     precision: Any  # the share of it by which rounding can move the signal
+    rival: Any = jnp.inf  # give up early if the cost will clearly stay above this
 
     @classmethod
     def for_data(cls, energies: jax.Array, n: int, max_iter: Any, tol: Any) -> "Stopping":
@@ -42,11 +43,8 @@ class Stopping(NamedTuple):
 
     def rough(self) -> "Stopping":
         """For an engine that finds its cost by subtraction, and so has half the digits."""
-        steps, precision = (
-            jnp.minimum(self.max_iter, ROUGH_STEPS),
-            jnp.maximum(self.precision, 1e-7),
-        )
-        return Stopping(steps, jnp.sqrt(self.tol) / 2, self.norm, precision)
+        steps, tol = jnp.minimum(self.max_iter, ROUGH_STEPS), jnp.sqrt(self.tol) / 2
+        return self._replace(max_iter=steps, tol=tol, precision=jnp.maximum(self.precision, 1e-7))
 
     def reached(self, model: LocalModel) -> jax.Array:
         """Whether a descent may stop here at once."""
@@ -78,7 +76,7 @@ class Descent(NamedTuple):
 class _State(NamedTuple):
     point: Any
     trial: Any
-    iterations: jax.Array  # accepted steps; -1 until the start has been evaluated
+    iterations: jax.Array  # accepted steps; one short until the start has been evaluated
     idle: jax.Array  # trials since the last real progress
     record: jax.Array  # the tangent at that progress
     reach: jax.Array
@@ -91,23 +89,15 @@ def descend(
     start: Any,
     rule: StepRule,
     stopping: Stopping,
-    rival: jax.Array | float = jnp.inf,
     taken: jax.Array | int = 0,
 ) -> Descent:
-    """Lower the cost from `start`; give up early if it will clearly stay above `rival`.
-
-    `taken` counts the steps that led to `start`.
-    """
-    state = _run(evaluate, start, rule, stopping, rival, taken, look_ahead=False)
+    """Lower the cost from `start`. `taken` counts the steps that led there."""
+    state = _run(evaluate, start, rule, stopping, taken, look_ahead=False)
     return Descent(state.point, state.iterations)
 
 
 def approach(
-    evaluate: Callable[[Any], Any],
-    start: Any,
-    rule: StepRule,
-    stopping: Stopping,
-    rival: jax.Array | float,
+    evaluate: Callable[[Any], Any], start: Any, rule: StepRule, stopping: Stopping
 ) -> tuple[Any, jax.Array]:
     """Descend with a rough engine: a start for an exact one, and the steps taken to it.
 
@@ -115,7 +105,7 @@ def approach(
     step, which the exact engine will judge.
     """
     rough, hasty = stopping.rough(), rule._replace(patience=ROUGH_PATIENCE)
-    state = _run(evaluate, start, hasty, rough, rival, 0, look_ahead=True)
+    state = _run(evaluate, start, hasty, rough, 0, look_ahead=True)
     model, steps = state.point.model, state.iterations
     leap = rough.reached(model) & ~stopping.reached(model) & (steps < stopping.max_iter)
     return select(leap, (state.trial, steps + 1), (state.point.poles, steps))
@@ -126,10 +116,11 @@ def _run(
     start: Any,
     rule: StepRule,
     stopping: Stopping,
-    rival: jax.Array | float,
     taken: jax.Array | int,
     look_ahead: bool,
 ) -> _State:
+    """With `look_ahead`, the last state's trial is one step beyond its point."""
+
     def iterate(state: _State) -> _State:
         trial, first = evaluate(state.trial), state.iterations < taken
         new, old = trial.model, state.point.model
@@ -146,7 +137,7 @@ def _run(
         idle = jnp.where(progress, 0, state.idle + 1)
         share = stopping.stationarity(model)
         patience = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, rule.patience))
-        hopeless = (iterations > 2) & (model.cost - rival > HOPELESS * model.tangent**2)
+        hopeless = (iterations > 2) & (model.cost - stopping.rival > HOPELESS * model.tangent**2)
         done = stopping.reached(model) | jnp.isnan(share) | (idle >= patience) | hopeless
         done |= iterations >= stopping.max_iter
 

@@ -40,13 +40,13 @@ class Landscape:
         channels = self.blocks if tabulated else WrittenOut(*self.problem, self.grid)
         return cascade.evaluate(poles, channels, self.grid, self.undamped)
 
-    def descend(self, start: Poles, rival: jax.Array | float = jnp.inf) -> Descent:
+    def descend(self, start: Poles) -> Descent:
         """Go as far as plain exponentials allow, and finish with the default engine."""
         steps: jax.Array | int = 0
         if self.blocks is not None:
             rough = functools.partial(plain.evaluate, data=self.blocks, undamped=self.undamped)
-            start, steps = approach(rough, start, TRUST_REGION, self.stopping, rival)
-        return descend(self.evaluate, start, TRUST_REGION, self.stopping, rival, steps)
+            start, steps = approach(rough, start, TRUST_REGION, self.stopping)
+        return descend(self.evaluate, start, TRUST_REGION, self.stopping, steps)
 
     def is_minimum(self, point: cascade.CascadePoint) -> jax.Array:
         """Whether a descent that could go no further than this has converged."""

@@ -42,7 +42,7 @@ def assemble(request: Request, prepared: Prepared, solution: Solution) -> Fit:
     dtype, chart = request.x.dtype, solution.minimum.chart
     weights, observed = request.channel_weights, problem.metric.observed
     return Fit(
-        signal=(scale * (signal if request.options.multichannel else signal[0])).astype(dtype),
+        signal=(scale * (signal if request.options.multichannel else signal.ravel())).astype(dtype),
         cost=(cost * scale * scale).astype(jnp.finfo(dtype).dtype),
         status=jnp.where(fault == 0, solution.status, fault),
         iterations=solution.iterations,

@@ -64,12 +64,12 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
             start, surplus = select(
                 finale, (starts.from_free(land, hint), 0 * surplus), (start, surplus)
             )
-        stopping = land.stopping
+        rival = jnp.where(first, jnp.inf, state.best.point.model.cost)
+        stopping = land.stopping._replace(rival=rival)
         if plan.oversteps:
             glance = stopping._replace(max_iter=GLANCE_STEPS, tol=GLANCE_TOL)
             stopping = jax.tree.map(functools.partial(jnp.where, surplus > 0), glance, stopping)
-        rival = jnp.where(first, jnp.inf, state.best.point.model.cost)
-        result = dataclasses.replace(land, stopping=stopping).descend(start, rival)
+        result = dataclasses.replace(land, stopping=stopping).descend(start)
         lower, settles = _compare(land, result, state.best)
         lower, settles = first | (lower & (surplus == 0)), settles & (surplus == 0)
         latest = jax.lax.cond(

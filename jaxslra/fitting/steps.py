@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import diagonal, eye, invert_triangle, matvec, triangle
+from jaxslra.core.dense import diagonal, eye, invert_triangle, matvec, product, triangle
 from jaxslra.subspace.local_model import LocalModel
 
 
@@ -32,7 +32,7 @@ def inverse_hessian(model: LocalModel, damping: jax.Array) -> tuple[jax.Array, j
     """
     whitener = invert_triangle(triangle(jnp.concatenate([model.root, diagonal(damping)])))
     identity = eye(len(whitener))
-    lower = jnp.linalg.cholesky(identity - whitener.T @ model.excess @ whitener)
+    lower = jnp.linalg.cholesky(identity - product(whitener.T, model.excess, whitener))
     return whitener, invert_triangle(jnp.where(jnp.isnan(lower[-1, -1]), identity, lower.T))
 
 
@@ -42,7 +42,7 @@ def _trusted(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]
 
     def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, damping, _, _ = state
-        root = jnp.matmul(*inverse_hessian(model, jnp.sqrt(damping) / model.scale))
+        root = product(*inverse_hessian(model, jnp.sqrt(damping) / model.scale))
         step = matvec(root, matvec(root.T, model.descent))
         length = jnp.linalg.norm(step / model.scale)
         slope = jnp.sum(matvec(root.T, step / model.scale**2) ** 2)

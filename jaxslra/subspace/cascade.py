@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import over_channels
-from jaxslra.core.dense import adjoint, diagonal_of, eye, invert_triangle, matvec
+from jaxslra.core.dense import adjoint, diagonal_of, eye, invert_triangle, matvec, orthonormal
 from jaxslra.subspace.blocked import Channel, Compressed, WrittenOut
 from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
 from jaxslra.subspace.local_model import (
@@ -92,7 +92,8 @@ def signal_change(
     def channel(amplitudes: jax.Array, change: jax.Array) -> jax.Array:
         matrix = jnp.block([[a, jnp.zeros_like(a)], [chains.coupling(amplitudes), a]])
         read, start = jnp.append(change, by[0])[None], jnp.pad(b, (0, len(b)))[None]
-        return tabulate(grid, matrix, read, start, jnp.tile(chains.backward, 2)).series(grid)[0]
+        tables = tabulate(grid, matrix, read, start, jnp.tile(chains.backward, 2))
+        return tables.transposable_series(grid)
 
     return over_channels(channel, at[1], by[1])
 
@@ -107,7 +108,7 @@ def _block_basis(chains: Realisation, grid: Grid) -> jax.Array:
     thrice = jnp.block([[a, zero, zero], [link, a, zero], [zero, link, a]])
     start = jnp.pad(b, (0, 2 * len(b)))[None]
     tables = tabulate(grid, thrice, start, start, jnp.tile(chains.backward, 3))
-    return jnp.linalg.qr(tables.inner[:, 0])[0]
+    return orthonormal(tables.inner[:, 0])
 
 
 def _reduce(

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.dense import (
+    THREADED,
     adjoint,
     diagonal,
     diagonal_of,
     invert_triangle,
     matvec,
+    product,
     squared,
     triangle,
 )
@@ -24,8 +26,8 @@ from jaxslra.core.precision import EPS, TINY
 
 # Directions weaker than this share of a column are rounding noise, and are held still.
 RIDGE = 64 * EPS
-# Matrices with this many entries try normal equations, up to this scaled condition number.
-TALL, MILD = 8192, 300.0
+# Large matrices try normal equations, up to this scaled condition number.
+MILD = 300.0
 
 
 class Expansion(NamedTuple):
@@ -78,7 +80,7 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
         largest = jnp.where(peers, squared(upper).sum(0)[None], 0).max(axis=1)
         return triangle(jnp.concatenate([upper, diagonal(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
 
-    if rows.size < TALL:
+    if rows.size <= THREADED:
         return by_reflections(rows)
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint(rows) @ rows
@@ -125,13 +127,13 @@ def combine(
     """
 
     def real_rows(blocks: jax.Array) -> jax.Array:
-        rows = blocks.reshape(-1, blocks.shape[-1]) @ directions
+        rows = product(blocks.reshape(-1, blocks.shape[-1]), directions)
         return jnp.concatenate([rows.real, rows.imag]) if jnp.iscomplexobj(rows) else rows
 
     across, within = real_rows(channels.across), real_rows(channels.within)
     descent = matvec(directions.T, channels.descent.sum(0).conj()).real
-    curved = (directions.T @ channels.curved.sum(0) @ directions).real
-    excess = curved + curved.T + 2 * within.T @ within
+    curved = product(directions.T, channels.curved.sum(0), directions).real
+    excess = curved + curved.T + 2 * product(within.T, within)
     stiffness = jnp.where(jnp.any(directions != 0, axis=0), 0.0, 1.0)
     if chart_curvature is not None:
         # Where the chart folds its Jacobian vanishes, and its curvature holds the minimum.

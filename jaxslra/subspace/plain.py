@@ -2,7 +2,8 @@
 
 Every sum that it needs has the form Σ y[n]·nᵈ·λⁿ, so it takes no matrix powers and no long
 factorisation. It cannot follow poles that meet, and its sums lose digits. So it only brings a
-descent close to the minimum, where the default engine takes over.
+descent close to the minimum, where the default engine takes over. δ changes the logarithms of the
+poles.
 """
 
 import functools
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import over_channels
-from jaxslra.core.dense import adjoint, diagonal, eye, invert_triangle, matvec, squared
+from jaxslra.core.dense import adjoint, diagonal, eye, invert_triangle, matvec, product, squared
 from jaxslra.subspace.blocked import Tabulated
 from jaxslra.subspace.local_model import LocalModel, Reduced, combine
 from jaxslra.subspace.poles import FREE, UNUSED, Poles
@@ -22,26 +23,6 @@ from jaxslra.subspace.tables import Grid
 
 # Poles lie apart while each column of [Z nZ] has this share of its energy outside those before it.
 APART = 1e-10
-
-
-class ComplexColumns(NamedTuple):
-    """For complex data the column of a pole is λⁿ, and δ changes the logarithms of the poles."""
-
-    def fold(self, values: jax.Array) -> jax.Array:
-        return values
-
-    def unfold(self, v: jax.Array) -> jax.Array:
-        return v
-
-    def times(self, factors: jax.Array, v: jax.Array, axis: int, conjugate: bool) -> jax.Array:
-        return (factors.conj() if conjugate else factors) * v
-
-    def multiplier(self, v: jax.Array, conjugate: bool) -> jax.Array:
-        return diagonal(v)
-
-    def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
-        identity = np.eye(len(poles))
-        return jnp.asarray(np.hstack([identity * (not undamped), 1j * identity]))
 
 
 class RealColumns(NamedTuple):
@@ -63,20 +44,46 @@ class RealColumns(NamedTuple):
         other = matvec(self.swap, v)
         return jax.lax.complex(v + other, v - other) / 2
 
-    def times(self, factors: jax.Array, v: jax.Array, axis: int, conjugate: bool) -> jax.Array:
+    def times(self, factors: jax.Array, v: jax.Array, axis: int) -> jax.Array:
         """Sums of the columns (along `axis`), after each pole's λⁿ is multiplied by its factor."""
         return factors.real * v + factors.imag * jnp.take(v, self.partner, axis, mode="clip")
 
-    def multiplier(self, v: jax.Array, conjugate: bool) -> jax.Array:
-        """The matrix that multiplies a folded vector, or its conjugate, by the folded v."""
-        same, swap, factors = np.eye(len(v)), self.swap, self.unfold(v)[:, None]
-        if conjugate:
-            return factors.real * swap + factors.imag * same
-        return factors.real * same + factors.imag * swap
+    def multiplier(self, v: jax.Array) -> jax.Array:
+        """The matrix that multiplies a folded vector by the folded v."""
+        factors = self.unfold(v)[:, None]
+        return factors.real * eye(len(v)) + factors.imag * self.swap
+
+    def slopes(self, amplitudes: jax.Array) -> jax.Array:
+        """The matrix S with F = nZ·S."""
+        factors = self.unfold(amplitudes)[:, None]
+        return factors.real * self.swap + factors.imag * eye(len(amplitudes))
 
     def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
         identity = eye(len(poles))
         return (identity - self.swap) * (poles.imag > 0)[None] if undamped else identity
+
+
+class ComplexColumns(NamedTuple):
+    """For complex data the column of a pole is λⁿ. The methods are those of `RealColumns`."""
+
+    def fold(self, values: jax.Array) -> jax.Array:
+        return values
+
+    def unfold(self, v: jax.Array) -> jax.Array:
+        return v
+
+    def times(self, factors: jax.Array, v: jax.Array, axis: int) -> jax.Array:
+        return factors * v
+
+    def multiplier(self, v: jax.Array) -> jax.Array:
+        return diagonal(v)
+
+    def slopes(self, amplitudes: jax.Array) -> jax.Array:
+        return diagonal(amplitudes)
+
+    def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
+        identity = np.eye(len(poles))
+        return jnp.asarray(np.hstack([identity * (not undamped), 1j * identity]))
 
 
 Columns = RealColumns | ComplexColumns
@@ -105,16 +112,13 @@ def evaluate(poles: Poles, data: Tabulated, undamped: bool) -> PlainPoint:
         columns = RealColumns(jnp.argmin(squared(values[:, None] - values.conj()[None]), axis=1))
     powers = _powers(values, np.r_[np.arange(grid.width), grid.starts])
     unused = poles.role == UNUSED
-    inner, outer = (
-        jnp.where(unused[:, None], 0, columns.fold(powers[:, : grid.width])),
-        powers[:, grid.width :].T,
-    )
-    channels = over_channels(
-        lambda channel: _reduce(
-            columns, *_sums(columns, inner, outer, channel), unused, channel.energy
-        ),
-        data,
-    )
+    inner = jnp.where(unused[:, None], 0, columns.fold(powers[:, : grid.width]))
+
+    def reduce(channel: Tabulated) -> Reduced:
+        sums, grams = _sums(columns, inner, powers[:, grid.width :].T, channel)
+        return _reduce(columns, sums, grams, unused, channel.energy)
+
+    channels = over_channels(reduce, data)
     directions = jnp.where((poles.role == FREE)[:, None], columns.directions(values, undamped), 0)
     scale = jnp.clip(1 - squared(values), 2 / grid.n, 0.25)
     model = combine(channels, directions, jnp.tile(scale, directions.shape[1] // len(values)))
@@ -132,17 +136,17 @@ def _sums(
         ramped = ramps[:, None] * table.reshape(1, -1, grid.width)
         return sums(ramped.reshape(-1, grid.width).T).reshape(-1, 3, *table.shape[:-1])
 
-    data = columns.times(outer[:, None], by_degree(channel.data_sums, inner), 2, False)
+    data = columns.times(outer[:, None], by_degree(channel.data_sums, inner), 2)
     grams = by_degree(channel.weight_sums, inner.conj()[:, None] * inner[None])
-    grams = columns.times(outer[:, None, None], grams, 3, False)
-    grams = columns.times(outer[:, None, :, None], grams, 2, True)
+    grams = columns.times(outer[:, None, None], grams, 3)
+    grams = columns.times(outer[:, None, :, None], grams.conj(), 2).conj()
     return _total(grid, data), _total(grid, grams)
 
 
 def _reduce(
     columns: Columns, data: jax.Array, grams: jax.Array, unused: jax.Array, energy: jax.Array
 ) -> Reduced:
-    """Z and nZ are factorised together. F is nZ times `slopes`, which needs the amplitudes."""
+    """Z and nZ are factorised together, before the amplitudes give F."""
     r = len(unused)
     row, column = np.indices((2 * r, 2 * r))
     gram = grams[row // r + column // r, row % r, column % r] + diagonal(jnp.tile(unused, 2))
@@ -153,14 +157,14 @@ def _reduce(
     amplitudes = matvec(whitener, explained.conj())
     _, first, second = data - jnp.sum(grams * amplitudes.conj()[None, :, None], axis=1)
 
-    slopes, mixed = columns.multiplier(amplitudes, True), columns.multiplier(first, False).T
-    within = mixed @ whitener
+    slopes, mixed = columns.slopes(amplitudes), columns.multiplier(first).T
+    within = product(mixed, whitener)
     return Reduced(
         cost=jnp.where(apart, jnp.maximum(energy - squared(explained).sum(), 0), jnp.nan),
         descent=matvec(slopes.T, first).conj(),
-        across=upper[r:, r:] @ slopes,
+        across=product(upper[r:, r:], slopes),
         within=within.T,
-        curved=(columns.multiplier(second, False).T / 2 - within @ upper[:r, r:]) @ slopes,
+        curved=product(columns.multiplier(second).T / 2 - product(within, upper[:r, r:]), slopes),
     )
 
 

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.core.dense import matvec, product
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +66,13 @@ class Tables(NamedTuple):
         """The first column written out, with shape (rows of read, n)."""
         return grid.join(self.outer @ self.inner[:, 0].T)
 
+    def transposable_series(self, grid: Grid) -> jax.Array:
+        """The first row of `series`, in a form whose transpose only slices its argument."""
+        outer, inner, (whole, rest) = self.outer[0], self.inner[:, 0], divmod(grid.n, grid.width)
+        body = jnp.pad((outer[:whole] @ inner.T).ravel(), (0, rest))
+        tail = matvec(inner[grid.width - rest :], outer[-1])
+        return body + jnp.pad(tail, (grid.n - rest, 0)) if rest else body
+
 
 def tabulate(
     grid: Grid, matrix: jax.Array, read: jax.Array, start: jax.Array, backward: jax.Array
@@ -74,7 +83,7 @@ def tabulate(
     """
     squares = [matrix]
     while 1 << len(squares) < grid.n:
-        squares.append(squares[-1] @ squares[-1])
+        squares.append(product(squares[-1], squares[-1]))
     # Left to itself XLA folds and merges the products below, and compiles a kernel for each.
     low = grid.width.bit_length() - 1
     steps, strides = jax.lax.optimization_barrier(([s.T for s in squares[:low]], squares[low:]))
