@@ -59,7 +59,7 @@ def compare(n: int, rank: int, warm: bool, gaps: float, count: int) -> tuple[flo
         return [scipy_fit(x, start if warm else periodogram_exponents(x, rank)) for x in batch]
 
     ours, rows = jax.jit(one if count == 1 else jax.vmap(one)), []
-    for _ in range(5 if n * count * rank > 4 * 10**5 else 9):
+    for _ in range(9):
         batch = np.array([make_series(n, rank, rng, gaps) for _ in range(count)])
         x = jax.device_put(batch if count > 1 else batch[0])
         their_time, their_cost = fastest(theirs, batch)

@@ -161,6 +161,11 @@ def test_a_tall_table_with_no_labels_gives_a_warning():
         jaxslra.hankel(pd.DataFrame(FRAME.to_numpy()), 2)
 
 
+def test_groups_of_a_table_give_only_a_warning():
+    with pytest.warns(UserWarning, match="8 is followed by 10"):
+        jaxslra.hankel([pd.Series(WHOLE, SKIPPING)], 2)
+
+
 def test_what_is_known_under_jit_still_raises():
     with pytest.raises(TypeError, match=r"`rank`.*static_argnames"):
         jax.jit(jaxslra.fit)(WHOLE, 4)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import in_turn
+from jaxslra.core.batching import SMALL, in_turn
 
 # A matrix product of up to this many multiplications is quicker as a sum than as a library call.
 FUSED = 2000
@@ -132,7 +132,8 @@ def block_eigenvalues(matrix: jax.Array, labels: jax.Array) -> tuple[jax.Array, 
 
 def scattered(rows: int, columns: int) -> jax.Array:
     """A fixed matrix in [-1/2, 1/2) with no structure, where a random one would serve."""
-    index = np.arange(1, rows * columns + 1, dtype=np.uint32).reshape(rows, columns)
+    xp: Any = np if rows * columns <= SMALL else jnp
+    index = xp.arange(1, rows * columns + 1, dtype=np.uint32).reshape(rows, columns)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         index = (index ^ (index >> 15)) * np.uint32(multiplier)
-    return jnp.asarray(index / 2.0**32 - 0.5)
+    return jnp.asarray(index.astype(float) / 2.0**32 - 0.5)

@@ -13,11 +13,11 @@ import numpy as np
 _TIMES = ("datetime64", "datetime", "date", "period", "timedelta64")
 
 
-def check_labels(value: Any, name: str) -> None:
+def check_labels(value: Any, name: str, listed: bool = False) -> None:
     """Check a Series, a DataFrame, or a list of Series. Anything else has no labels."""
     if isinstance(value, list | tuple) and value and _is_labelled(value[0]):
         for k, row in enumerate(value):
-            check_labels(row, f"{name}[{k}]")
+            check_labels(row, f"{name}[{k}]", listed=True)
     if not _is_labelled(value):
         return
     *rows, time = value.axes
@@ -30,7 +30,7 @@ def check_labels(value: Any, name: str) -> None:
                 f"`{name}` is a DataFrame of {len(rows[0])} series of {len(time)} samples. {remedy}"
             )
     if len(time) > 2:
-        _check_index(time, name)
+        _check_index(time, name, listed)
 
 
 def check_aligned(weights: Any, x: Any) -> None:
@@ -44,15 +44,17 @@ def check_aligned(weights: Any, x: Any) -> None:
             )
 
 
-def _check_index(index: Any, name: str) -> None:
+def _check_index(index: Any, name: str, listed: bool) -> None:
     kind = index.inferred_type
-    certain = kind in _TIMES or (kind == "integer" and index.is_monotonic_increasing)
+    # Listed Series are often groups of one table, and keep its row numbers.
+    counted = kind == "integer" and index.is_monotonic_increasing and not listed
+    certain = kind in _TIMES or counted
     if index.nlevels > 1:
         index = index.get_level_values(-1)
     ticks = _ticks(index)
     if ticks is None or _is_even(index, ticks):
         return
-    steps = np.diff(ticks)
+    steps = np.diff(ticks if ticks.dtype.kind == "f" else ticks.astype(np.int64))
     forward, backward = (steps >= 0).all(), (steps <= 0).all()
     if not (forward or backward or ticks.dtype.kind in "mM"):
         return  # the row numbers of a table that was sorted by something else
@@ -78,10 +80,8 @@ def _ticks(index: Any) -> np.ndarray | None:
         return index.asi8.astype("timedelta64[ns]")
     if kind == "timedelta64":
         return np.asarray(index)
-    if kind in ("integer", "floating"):
-        return (
-            None if index.hasnans else np.asarray(index, np.int64 if kind == "integer" else float)
-        )
+    if kind in ("integer", "floating") and not index.hasnans:
+        return np.asarray(index, np.int64 if kind == "integer" else float)
     if kind == "string" and all(_is_iso_date(label) for label in index):
         try:
             return np.array([label[:19] for label in index], "datetime64[us]")

@@ -65,13 +65,8 @@ def _hops(peak: int) -> list[Move]:
 def normal_plan(rank: int) -> Plan:
     """Exchanges of the weakest modes."""
     moves = [Move(PEAK), *_hops(0), Move(REAL), Move(ESPRIT), Move(PEAK, 1), Move(PEAK, 0, 1)]
-    moves += [
-        Move(REAL, 0, 1),
-        Move(PEAK, 2),
-        Move(TWIN, 0, 1, damping=1),
-        Move(TWIN, 1, damping=1),
-        Move(PEAK, 0, 2),
-    ]
+    moves += [Move(REAL, 0, 1), Move(PEAK, 2), Move(TWIN, 0, 1, damping=1)]
+    moves += [Move(TWIN, 1, damping=1), Move(PEAK, 0, 2)]
     return _plan(moves, rounds=40 + 2 * rank, gated=True)
 
 

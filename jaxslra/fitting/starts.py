@@ -46,9 +46,8 @@ def restart(land: Landscape, series: jax.Array, move: Move) -> Pool:
     taper = jnp.exp(rate * jnp.arange(land.grid.n) - jnp.maximum(move.damping, 0))
     poles = esprit(series * taper[None], land.slots, land.rank + move.surplus)
     # One more slot gives it the shape of an exchange's pool.
-    poles = poles._replace(values=poles.values * jnp.exp(-rate)).join(
-        Poles.of(jnp.zeros(1), UNUSED)
-    )
+    spare = Poles.of(jnp.zeros(1), UNUSED)
+    poles = poles._replace(values=poles.values * jnp.exp(-rate)).join(spare)
     return varying_like(Pool.of(poles, novelty(poles, land.fixed)), land.problem)
 
 
