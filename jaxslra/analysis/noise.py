@@ -111,7 +111,8 @@ def _fit_ar_one(order: int, request: Request) -> ARFit:
         return jax.grad(lambda a: jnp.sum(_innovations(request, signal, a) ** 2))(angles)
 
     def tangent_solve(linear: Any, vector: jax.Array) -> jax.Array:
-        hessian = jax.jacfwd(linear)(jnp.zeros_like(found))
+        # jax 0.12.1 cannot differentiate `linear` once it has been through `jacfwd`.
+        hessian = jax.lax.map(linear, varying_like(jnp.eye(order), found)).T
         return inverse(hessian + TINY**0.25 * jnp.eye(order)) @ vector
 
     angles = jax.lax.custom_root(score, found, lambda _, start: start, tangent_solve)
