@@ -196,6 +196,12 @@ def test_the_shortest_series(rank):
         assert tangent_share(one, x[k]) < 1e-6
 
 
+def test_thorough_effort_on_fewer_samples_than_its_spare_slots_need():
+    x = noise(9)
+    fit = jaxslra.fit(x, 4, effort="thorough")
+    assert fit.converged and tangent_share(fit, x) < 1e-6
+
+
 def test_more_effort_never_costs_more():
     x = noise((12, N)).cumsum(axis=1) + 3 * noise((12, N), 1)
     quick, normal, thorough = (

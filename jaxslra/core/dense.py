@@ -104,7 +104,7 @@ def triangle(rows: jax.Array) -> jax.Array:
     """Upper-triangular R with RᴴR = rowsᴴ·rows. Only for code that runs `in_turn`."""
     k = rows.shape[1]
     reflected = jnp.linalg.qr(rows, mode="raw")[0].T
-    return jnp.where(np.tri(k, dtype=bool).T, reflected[:k], 0)
+    return jnp.where(np.tri(k, dtype=bool).T[: len(rows)], reflected[:k], 0)
 
 
 def orthonormal(columns: jax.Array) -> jax.Array:
