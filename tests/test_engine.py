@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from series import noise, relative, with_conjugates
 
-from jaxslra.core.batching import over_channels
+from jaxslra.core.control import over_channels
 from jaxslra.core.dense import orthonormal
 from jaxslra.core.metric import Diagonal
 from jaxslra.subspace import cascade, plain, tables
@@ -127,7 +127,7 @@ def test_plain_engine_has_the_cost_gradient_and_hessian_of_dense_least_squares(
         lambda s: [f(s) for f in (half_cost, jax.grad(half_cost), jax.hessian(half_cost))]
     )
     cost, gradient, hessian = dense(jnp.zeros_like(model.descent))
-    moving = np.asarray(point.directions).any(axis=0)
+    moving = np.atleast_2d(point.directions).any(axis=0)
     assert moving.sum() == {(0, 0): 5, (0, 1): 2, (1, 0): 10, (1, 1): 5}[complex_data, undamped]
     assert relative(model.cost, 2 * cost) < 1e-10
     assert relative(model.descent, -gradient) < 1e-8

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.autoregression import from_partial
-from jaxslra.core.batching import blank_result, in_turn, varying_like
+from jaxslra.core.batching import in_turn
+from jaxslra.core.control import blank_result, varying_like
 from jaxslra.core.dense import inverse
 from jaxslra.core.inputs import as_integer, concrete
 from jaxslra.core.limits import MAX_AR_ORDER, check_size

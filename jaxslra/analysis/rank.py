@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import blank_result, varying_like
+from jaxslra.core.control import blank_result, varying_like
 from jaxslra.fitting.api import with_defaults
 from jaxslra.fitting.checks import make_request, require_cascade
 from jaxslra.fitting.descent import Stopping

@@ -6,7 +6,7 @@ Vectors lie along the last axis and may have any leading axes. Everything is lin
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import varying_like
+from jaxslra.core.control import varying_like
 from jaxslra.core.precision import EPS
 
 

@@ -7,56 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import PartitionSpec
+
+from jaxslra.core.control import map_in_turn
 
 # Entries of the inputs that one vectorised chunk may hold.
 CHUNK_ENTRIES = 2**20
-# Entries of an array that may stand in a program as a constant.
-SMALL = 2**14
-
-
-def varying_like(tree: Any, *inputs: Any) -> Any:
-    """`tree`, typed as varying over every mesh axis that `inputs` vary over.
-
-    Under `shard_map` a loop's carry, or a branch's result, cannot start as a constant and
-    then come to depend on the data. The compiler removes the selection.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    flags = [jnp.ones_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(inputs)]
-    flag = functools.reduce(jnp.logical_and, flags)
-    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
-
-
-def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """One of two pytrees. A branch compiles no kernel, where `jnp.where` takes one a leaf."""
-    both = varying_like((if_true, if_false), condition, if_true, if_false)
-    return jax.lax.cond(condition, lambda: both[0], lambda: both[1])
-
-
-def over_channels(function: Callable[..., Any], *args: Any) -> Any:
-    """Map over axis 0 of `args`, one channel after another so that branches stay branches."""
-    if len(jax.tree.leaves(args)[0]) > 1:
-        return jax.lax.map(lambda channel: function(*channel), args)
-    # Unlike indexing, reshaping has a transpose that costs nothing.
-    out = function(*jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), args))
-    return jax.tree.map(lambda leaf: jnp.reshape(leaf, (1, *jnp.shape(leaf))), out)
-
-
-def blank_result(function: Callable[..., Any], *args: Any) -> Any:
-    """Filler shaped like `function(*args)`, to start a loop that calls it at only one place.
-
-    A second call before the loop would be compiled a second time.
-    """
-
-    def filler(leaf: jax.ShapeDtypeStruct) -> Any:
-        # XLA compiles a kernel to spread one value over an array, but only copies a constant.
-        if 1 < leaf.size <= SMALL:
-            return jnp.asarray(np.eye(1, leaf.size, dtype=leaf.dtype).reshape(leaf.shape))
-        return jnp.zeros(leaf.shape, leaf.dtype)
-
-    return jax.tree.map(filler, jax.eval_shape(function, *args))
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -133,7 +89,7 @@ def _map(
             return function(*jax.tree.unflatten(structure, merged))
 
         if not entries:
-            return jax.lax.map(functools.partial(call, single), mapped)
+            return map_in_turn(functools.partial(call, single), mapped)
         return _in_chunks(jax.vmap(functools.partial(call, lane)), mapped, entries)
 
     sharded = _batch_sharding([leaf for leaf, flag in zip(leaves, flags, strict=True) if flag])

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import SMALL, in_turn
+from jaxslra.core.batching import in_turn
+from jaxslra.core.control import SMALL
 
 # A matrix product of up to this many multiplications is quicker as a sum than as a library call.
 FUSED = 2000
@@ -28,6 +29,11 @@ def squared(values: jax.Array) -> jax.Array:
     return (values * values.conj()).real
 
 
+def on_circle(angles: jax.Array) -> jax.Array:
+    """exp(i·angles), without the cost of a complex exponential."""
+    return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
+
+
 def eye(size: int, dtype: Any = float) -> jax.Array:
     """The identity as a constant, where `jnp.eye` would compile a kernel."""
     return jnp.asarray(np.eye(size, dtype=dtype))
@@ -35,7 +41,7 @@ def eye(size: int, dtype: Any = float) -> jax.Array:
 
 def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """matrix @ vector, as a sum: it then fuses with its neighbours, and compiles fewer kernels."""
-    return jnp.sum(matrix * vector[None], axis=1)
+    return jnp.sum(matrix * jax.lax.broadcast_in_dim(vector, matrix.shape, [1]), axis=1)
 
 
 def product(*matrices: jax.Array) -> jax.Array:
@@ -43,7 +49,8 @@ def product(*matrices: jax.Array) -> jax.Array:
     left, right = matrices[0], product(*matrices[1:]) if len(matrices) > 2 else matrices[1]
     if left.size * right.shape[1] > FUSED:
         return left @ right
-    return jnp.sum(left[:, :, None] * right[None], axis=1)
+    spread, shape = jax.lax.broadcast_in_dim, (*left.shape, right.shape[1])
+    return jnp.sum(spread(left, shape, (0, 1)) * spread(right, shape, (1, 2)), axis=1)
 
 
 def diagonal(entries: jax.Array) -> jax.Array:
@@ -53,8 +60,7 @@ def diagonal(entries: jax.Array) -> jax.Array:
 
 def diagonal_of(matrix: jax.Array) -> jax.Array:
     """The diagonal of the last two axes."""
-    mask = jnp.broadcast_to(eye(matrix.shape[-1], bool), matrix.shape)
-    return jnp.where(mask, matrix, 0).sum(-1)
+    return matrix.reshape(*matrix.shape[:-2], -1)[..., :: matrix.shape[-1] + 1]
 
 
 def pick(values: jax.Array, indices: jax.Array) -> jax.Array:
@@ -68,7 +74,7 @@ def tally(mask: jax.Array) -> jax.Array:
 
     A floating sum is a library call, where a long logical one compiles a tree of kernels.
     """
-    return mask.astype(jnp.float32 if mask.shape[-1] <= 2**24 else float).sum(axis=-1)
+    return mask.astype(jnp.float32 if SMALL < mask.shape[-1] <= 2**24 else float).sum(axis=-1)
 
 
 @jax.custom_jvp

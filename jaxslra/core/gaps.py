@@ -31,7 +31,7 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
 
     def bridged() -> jax.Array:
         both = jnp.where(jnp.arange(2)[:, None, None] == 0, x[None], observed[None])
-        _, (sums, counts) = jax.lax.fori_loop(0, (n - 1).bit_length(), widen, (both, 0 * both))
+        _, (sums, counts) = jax.lax.fori_loop(0, (n - 1).bit_length(), widen, (both, both))
         return jnp.where(observed | (counts == 0), x, sums / counts)
 
     return jax.lax.cond(jnp.all(tally(observed) == n), lambda: x, bridged)

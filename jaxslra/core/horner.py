@@ -7,7 +7,7 @@ along, and is as accurate as working in twice the precision.
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import varying_like
+from jaxslra.core.control import varying_like
 
 Pair = tuple[jax.Array, jax.Array]
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core import banded
-from jaxslra.core.batching import anywhere, varying_like
+from jaxslra.core.batching import anywhere
+from jaxslra.core.control import varying_like
 
 
 class Diagonal(NamedTuple):

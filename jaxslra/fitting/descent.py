@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import blank_result, select, varying_like
+from jaxslra.core.control import blank_result, select, varying_like
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.fitting.steps import StepRule
 from jaxslra.subspace.local_model import LocalModel
@@ -50,6 +50,15 @@ class Stopping(NamedTuple):
         """Whether a descent may stop here at once."""
         return model.tangent <= self.tol * jnp.sqrt(model.cost) + self.rounding / 8
 
+    def ends(
+        self, model: LocalModel, steps: jax.Array, idle: jax.Array, patience: int
+    ) -> jax.Array:
+        """Whether a descent stops here, after these steps and `idle` trials without progress."""
+        share = self.stationarity(model)
+        stuck = idle >= jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, patience))
+        hopeless = (steps > 2) & (model.cost - self.rival > HOPELESS * model.tangent**2)
+        return self.reached(model) | jnp.isnan(share) | stuck | hopeless | (steps >= self.max_iter)
+
     def is_stationary(self, model: LocalModel) -> jax.Array:
         return self.stationarity(model) <= jnp.maximum(self.tol, GOOD_ENOUGH)
 
@@ -73,15 +82,32 @@ class Descent(NamedTuple):
     iterations: jax.Array
 
 
+class _Progress(NamedTuple):
+    """The loop's numbers. They travel as one vector, which one kernel computes."""
+
+    steps: Any  # accepted; one short until the start has been evaluated
+    idle: Any  # trials since the last real progress
+    record: Any  # the tangent at that progress
+    reach: Any
+    done: Any
+
+    def packed(self) -> jax.Array:
+        return jax.lax.optimization_barrier(jnp.array(self, float))
+
+
 class _State(NamedTuple):
     point: Any
     trial: Any
-    iterations: jax.Array  # accepted steps; one short until the start has been evaluated
-    idle: jax.Array  # trials since the last real progress
-    record: jax.Array  # the tangent at that progress
-    reach: jax.Array
     used_reach: jax.Array
-    done: jax.Array
+    numbers: jax.Array
+
+    @property
+    def progress(self) -> _Progress:
+        return _Progress(*self.numbers)
+
+    @property
+    def iterations(self) -> jax.Array:
+        return self.progress.steps.astype(jnp.int32)
 
 
 def descend(
@@ -122,40 +148,36 @@ def _run(
     """With `look_ahead`, the last state's trial is one step beyond its point."""
 
     def iterate(state: _State) -> _State:
-        trial, first = evaluate(state.trial), state.iterations < taken
-        new, old = trial.model, state.point.model
+        trial, before = evaluate(state.trial), state.progress
+        new, old, first = trial.model, state.point.model, before.steps < taken
         # Close to a minimum the cost no longer resolves progress, but the gradient does.
         noise = stopping.cost_noise(old.cost)
         flatter = (new.cost <= old.cost + noise) & (new.tangent < old.tangent)
         accept = first | (((new.cost < old.cost) | flatter) & jnp.isfinite(new.tangent))
         point = select(accept, trial, state.point)
-        model, iterations = point.model, state.iterations + accept
+        model, steps = point.model, before.steps + accept
 
         # Measured against a record, so that a cycle in the rounding noise is no progress.
-        progress = first | (model.cost < old.cost - noise) | (model.tangent < 0.9 * state.record)
-        record = jnp.where(progress, model.tangent, state.record)
-        idle = jnp.where(progress, 0, state.idle + 1)
-        share = stopping.stationarity(model)
-        patience = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, rule.patience))
-        hopeless = (iterations > 2) & (model.cost - stopping.rival > HOPELESS * model.tangent**2)
-        done = stopping.reached(model) | jnp.isnan(share) | (idle >= patience) | hopeless
-        done |= iterations >= stopping.max_iter
-
-        grown = jnp.maximum(rule.grow * state.used_reach, state.reach)
+        gained = first | (model.cost < old.cost - noise) | (model.tangent < 0.9 * before.record)
+        record = jnp.where(gained, model.tangent, before.record)
+        idle = jnp.where(gained, 0, before.idle + 1)
+        grown = jnp.maximum(rule.grow * state.used_reach, before.reach)
         reach = jnp.where(accept, grown, rule.shrink * state.used_reach)
+        done = stopping.ends(model, steps, idle, rule.patience)
+        state = state._replace(
+            point=point, numbers=_Progress(steps, idle, record, reach, done).packed()
+        )
 
         def advance() -> tuple[Any, jax.Array]:
-            step, used = rule.propose(model, reach)
+            step, used = rule.propose(model, state.progress.reach)
             return point.moved(step), used
 
-        following, used = jax.lax.cond(
-            done & (not look_ahead), lambda: (state.trial, reach), advance
-        )
-        state = _State(point, following, iterations, idle, record, reach, used, done)
-        return varying_like(state, start, stopping)
+        stay = (state.progress.done > 0) & (not look_ahead)
+        following, used = jax.lax.cond(stay, lambda: (state.trial, state.used_reach), advance)
+        return varying_like(state._replace(trial=following, used_reach=used), start, stopping)
 
-    zero, one = jnp.zeros((), jnp.int32), jnp.ones(())
-    state = _State(
-        blank_result(evaluate, start), start, zero + taken - 1, zero, one, one, one, zero > 0
+    numbers = _Progress(taken - 1, idle=0, record=1, reach=1, done=False).packed()
+    state = varying_like(
+        _State(blank_result(evaluate, start), start, jnp.ones(()), numbers), start, stopping
     )
-    return jax.lax.while_loop(lambda s: ~s.done, iterate, varying_like(state, start, stopping))
+    return jax.lax.while_loop(lambda state: state.progress.done == 0, iterate, state)

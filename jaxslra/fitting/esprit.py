@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.dense import adjoint, block_eigenvalues, scattered, squared
+from jaxslra.core.dense import adjoint, block_eigenvalues, eye, on_circle, scattered, squared
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles
 
@@ -29,7 +29,7 @@ def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
         left, triangular = jnp.linalg.qr((adjoint(plain) if sweep % 2 else plain) @ right)
     projected = adjoint(left) @ (shifted @ right)
     floor = EPS * jnp.abs(projected).max() + TINY
-    weak = np.eye(width, dtype=bool) & (squared(triangular) <= floor**2)
+    weak = eye(width, bool) & (squared(triangular) <= floor**2)
     transition = jax.lax.linalg.triangular_solve(
         jnp.where(weak, floor, triangular), projected, left_side=True
     )
@@ -52,7 +52,7 @@ def _loewner_pencil(x: jax.Array, slots: int) -> tuple[jax.Array, jax.Array]:
     spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(x[:, : 2 * half])
     bins = _strongest_bins(spectrum, half, slots, real)
     bins = jnp.stack([bins, jnp.where(bins < spectrum.shape[1] - 1, bins + 1, bins - 1)])
-    (alpha, beta), values = _on_circle(-jnp.pi / half * bins), spectrum[:, bins]
+    (alpha, beta), values = on_circle(-jnp.pi / half * bins), spectrum[:, bins]
     alpha, at_alpha = alpha[None, :, None, None], values[:, 0, :, None, None]
     beta, at_beta = beta[None, None, None], values[:, 1, None, None]
     if real:
@@ -67,10 +67,6 @@ def _loewner_pencil(x: jax.Array, slots: int) -> tuple[jax.Array, jax.Array]:
     plain, shifted = (m.swapaxes(0, 1).reshape(m.shape[1], -1) for m in (plain, shifted))
     rows = jnp.linalg.qr(adjoint(plain))[0]
     return plain @ rows, shifted @ rows
-
-
-def _on_circle(angles: jax.Array) -> jax.Array:
-    return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
 
 
 def _in_real_terms(quotients: jax.Array) -> jax.Array:

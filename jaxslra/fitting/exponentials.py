@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import over_channels
+from jaxslra.core.control import over_channels
 from jaxslra.core.dense import inverse, qr, squared
 from jaxslra.core.precision import TINY
 from jaxslra.core.weights import Weights
 from jaxslra.fitting.implicit import Parameters, to_real
 from jaxslra.fitting.modes import Modes
 from jaxslra.subspace.charts import Chart
-from jaxslra.subspace.local_model import RIDGE
+from jaxslra.subspace.local_model import RIDGE, moving
 from jaxslra.subspace.modal import partial_fractions, polynomial
 from jaxslra.subspace.poles import UNUSED, lay_out, reciprocal
 from jaxslra.subspace.tables import Grid, tabulate
@@ -47,7 +47,7 @@ class ExponentialSum:
         """How many real numbers were observed, and how many were fitted."""
         parts = 1 if self.chart.chains.real else 2
         amplitudes = parts * len(self.observed) * jnp.sum(self.chart.chains.role != UNUSED)
-        return parts * self.observed.sum(), amplitudes + self.chart.directions.any(axis=0).sum()
+        return parts * self.observed.sum(), amplitudes + moving(self.chart.directions).sum()
 
     def poles(self) -> jax.Array:
         """By frequency and then damping; for real data each pair together, upper pole first."""

@@ -15,7 +15,7 @@ from jaxslra.fitting.problem import Problem
 from jaxslra.fitting.steps import inverse_hessian
 from jaxslra.subspace import cascade
 from jaxslra.subspace.charts import Chart
-from jaxslra.subspace.local_model import Amplitudes
+from jaxslra.subspace.local_model import Amplitudes, along
 
 
 class Parameters(NamedTuple):
@@ -46,7 +46,7 @@ class Minimum(NamedTuple):
 
     @classmethod
     def at(cls, point: cascade.CascadePoint, signal: jax.Array, cost: jax.Array) -> "Minimum":
-        whitener, curvature_root = inverse_hessian(point.model, jnp.zeros_like(point.model.scale))
+        whitener, curvature_root = inverse_hessian(point.model, 0.0)
         root, chart = whitener @ curvature_root, point.chart
         parameters = Parameters(jnp.zeros(len(root)), to_real(point.amplitudes.values))
         around = point.amplitudes, point.within, chart.directions, root
@@ -59,9 +59,9 @@ class Minimum(NamedTuple):
         white = jnp.einsum("cki,ck->ci", whitener.conj(), on_amplitudes)
         on_shift = jnp.einsum("ck,cki->i", white, self.within)
         on_shift -= jnp.einsum("ck,cki->i", on_amplitudes.conj(), overlap)
-        on_theta = force.theta + (on_shift @ self.directions).real
+        on_theta = force.theta + along(on_shift, self.directions).real
         theta = self.hessian_root @ (on_theta @ self.hessian_root)
-        delta = self.directions @ theta
+        delta = along(theta, self.directions.T)
         white += (self.within @ delta).conj()
         return Parameters(
             theta, to_real(jnp.einsum("cik,ck->ci", whitener, white) - overlap @ delta)

@@ -26,6 +26,7 @@ class Landscape:
     undamped: bool
     slots: int
     rank: jax.Array
+    samples: jax.Array  # how many were observed
 
     @property
     def real(self) -> bool:

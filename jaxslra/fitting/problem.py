@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import over_channels, varying_like
+from jaxslra.core.control import over_channels, varying_like
 from jaxslra.core.dense import tally
 from jaxslra.core.inputs import widen
 from jaxslra.core.metric import Metric

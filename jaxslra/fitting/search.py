@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import blank_result, select, varying_like
+from jaxslra.core.control import blank_result, select, varying_like
 from jaxslra.core.dense import squared
 from jaxslra.core.gaps import bridge_gaps
 from jaxslra.fitting import starts
-from jaxslra.fitting.descent import Descent
+from jaxslra.fitting.descent import Descent, Stopping
 from jaxslra.fitting.landscape import Landscape
-from jaxslra.fitting.plans import ESPRIT, Plan
+from jaxslra.fitting.plans import ESPRIT, Move, Plan
 from jaxslra.fitting.selection import Pool
 from jaxslra.fitting.survey import Survey, take_survey
 from jaxslra.subspace.poles import Poles
@@ -26,9 +26,19 @@ class _State(NamedTuple):
     best: Descent
     survey: Survey  # of the best fit
     latest: Survey  # the same, unless the last descent was above the rank
-    surplus: jax.Array
-    move: jax.Array
-    round: jax.Array
+    counters: jax.Array  # one vector, so that one kernel computes them
+
+    @property
+    def surplus(self) -> jax.Array:
+        return self.counters[0]
+
+    @property
+    def move(self) -> jax.Array:
+        return self.counters[1]
+
+    @property
+    def round(self) -> jax.Array:
+        return self.counters[2]
 
 
 def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array | bool) -> Descent:
@@ -41,20 +51,25 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
             (state.round > 0) & (state.surplus == 0) & futile
         )
 
-    def propose(state: _State) -> tuple[Poles, jax.Array]:
-        move, prune = plan.move(state.move), state.surplus > 0
-        surplus = jnp.where(prune, jnp.maximum(state.surplus - 2, 0), move.surplus)
-        move = move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
+    def next_move(state: _State) -> Move:
+        move = plan.move(state.move)
+        if not plan.oversteps:
+            return move._replace(surplus=jnp.zeros((), int))
+        surplus = jnp.where(state.surplus > 0, jnp.maximum(state.surplus - 2, 0), move.surplus)
+        return move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
 
+    def propose(state: _State) -> tuple[Poles, jax.Array]:
+        # Each branch looks the move up itself: a number handed to it would cost a kernel.
         def restart() -> Pool:
             guess = state.best.point.signal(land.grid)
             bridged = land.problem.metric.observed | (state.round == 0) | ~(squared(guess) < 4)
-            return starts.restart(land, jnp.where(bridged, filled, guess), move)
+            return starts.restart(land, jnp.where(bridged, filled, guess), next_move(state))
 
         def exchange() -> Pool:
-            return starts.exchange(land, state.latest, move, prune)
+            return starts.exchange(land, state.latest, next_move(state), state.surplus > 0)
 
-        pool = jax.lax.cond((move.kind == ESPRIT) & ~prune, restart, exchange)
+        move = next_move(state)
+        pool = jax.lax.cond((move.kind == ESPRIT) & (state.surplus == 0), restart, exchange)
         return starts.admit(land, pool, move.surplus), move.surplus
 
     def attempt(state: _State) -> _State:
@@ -81,25 +96,21 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
         )
         survey = select(surplus == 0, latest, state.survey)
         move = jnp.where(lower, 1, state.move + (surplus == 0))
-        following = _State(
-            best=select(lower | settles, result, state.best),
-            survey=survey,
-            latest=latest,
-            surplus=surplus,
-            move=plan.first_from(move, survey.modes(land.real).sum()),
-            round=jnp.where(finale, -1, state.round + 1),
-        )
+        move = plan.first_from(move, survey.modes(land.real).sum())
+        counters = jnp.stack([surplus, move, jnp.where(finale, -1, state.round + 1)])
+        following = _State(select(lower | settles, result, state.best), survey, latest, counters)
         return varying_like(following, land.problem, land.stopping)
 
     def unfinished(state: _State) -> jax.Array:
         return ~exhausted(state) if hint is None else state.round >= 0
 
-    poles, zero = Poles.of(jnp.zeros(land.slots)), jnp.zeros((), int)
-    best = Descent(blank_result(land.evaluate, poles), zero.astype(jnp.int32))
-    survey = blank_result(Survey.blank, poles)
-    state = varying_like(
-        _State(best, survey, survey, zero, zero, zero), land.problem, land.stopping
-    )
+    def outcomes(_: Stopping) -> tuple[Descent, Survey, Survey]:
+        poles = Poles.of(jnp.zeros(land.slots))
+        return Descent(land.evaluate(poles), jnp.int32(0)), Survey.blank(poles), Survey.blank(poles)
+
+    best, survey, latest = blank_result(outcomes, land.stopping)
+    state = _State(best, survey, latest, jnp.zeros(3, int))
+    state = varying_like(state, land.problem, land.stopping)
     return jax.lax.while_loop(unfinished, attempt, state).best
 
 

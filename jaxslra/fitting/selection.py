@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import varying_like
+from jaxslra.core.control import varying_like
 from jaxslra.core.dense import pick, squared
 from jaxslra.core.precision import TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles, lay_out, slot_counts

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import blank_result, over_channels, select, varying_like
+from jaxslra.core.control import blank_result, over_channels, select, varying_like
+from jaxslra.core.dense import tally
 from jaxslra.core.glrr import normalise, roots
 from jaxslra.core.inputs import widen
 from jaxslra.core.metric import Diagonal
@@ -45,8 +46,9 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
     energies = problem.energies() if blocks is None else blocks.energy
     stopping = Stopping.for_data(energies, n, request.max_iter, request.tol)
     fixed = _as_poles(jnp.zeros(0) if request.fixed_poles is None else request.fixed_poles, problem)
+    samples = tally(problem.metric.observed).sum()
     land = Landscape(
-        problem, blocks, stopping, fixed, options.undamped, options.rank, request.used_rank
+        problem, blocks, stopping, fixed, options.undamped, options.rank, request.used_rank, samples
     )
 
     if options.method == "cascade":

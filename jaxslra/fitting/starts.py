@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import varying_like
+from jaxslra.core.control import varying_like
 from jaxslra.core.dense import pick, squared
 from jaxslra.core.gaps import bridge_gaps
 from jaxslra.core.precision import TINY

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import diagonal, eye, invert_triangle, matvec, product, triangle
+from jaxslra.core.control import varying_like
+from jaxslra.core.dense import eye, invert_triangle, matvec, product, triangle
 from jaxslra.subspace.local_model import LocalModel
 
 
@@ -20,45 +21,50 @@ class StepRule(NamedTuple):
     patience: int  # trials without progress before giving up
 
 
-# The first step may be this many times the model's `scale`.
+# The length of the first step at most, in the model's scaled coordinates.
 RADIUS = 4.0
 
 
-def inverse_hessian(model: LocalModel, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
+@jax.jit
+def inverse_hessian(model: LocalModel, damping: jax.Array | float) -> tuple[jax.Array, jax.Array]:
     """(P, S), where PPᵀ inverts the Gauss-Newton matrix and PSSᵀPᵀ the Hessian.
 
-    Both matrices have diag(damping²) added. S is the identity if the Hessian is not positive
+    Both have `damping` added to their diagonal. S is the identity if the Hessian is not positive
     definite. Working from the roots keeps the condition number from being squared.
     """
-    whitener = invert_triangle(triangle(jnp.concatenate([model.root, diagonal(damping)])))
-    identity = eye(len(whitener))
+    identity = eye(len(model.descent))
+    whitener = invert_triangle(
+        triangle(jnp.concatenate([model.root, jnp.sqrt(damping * identity)]))
+    )
     lower = jnp.linalg.cholesky(identity - product(whitener.T, model.excess, whitener))
     return whitener, invert_triangle(jnp.where(jnp.isnan(lower[-1, -1]), identity, lower.T))
 
 
+@jax.jit
 def _trusted(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Newton's step, damped until it fits the radius by Hebden's iteration on 1/length."""
     radius = RADIUS * reach
 
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        count, damping, _, _ = state
-        root = product(*inverse_hessian(model, jnp.sqrt(damping) / model.scale))
+    def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        count, damping, _ = state[1]
+        root = product(*inverse_hessian(model, damping))
         step = matvec(root, matvec(root.T, model.descent))
-        length = jnp.linalg.norm(step / model.scale)
-        slope = jnp.sum(matvec(root.T, step / model.scale**2) ** 2)
-        return count + 1, damping + length**2 / slope * (length / radius - 1), step, length
+        length, slope = jnp.linalg.norm(step), jnp.sum(matvec(root.T, step) ** 2)
+        damping += length**2 / slope * (length / radius - 1)
+        return step, jnp.stack([count + 1, damping, length])
 
-    def too_long(state: tuple[jax.Array, ...]) -> jax.Array:
-        return (state[0] < 8) & (state[3] > 1.5 * radius)
+    def too_long(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        count, _, length = state[1]
+        return (count < 8) & (length > 1.5 * radius)
 
-    start = varying_like((0, 0.0, jnp.zeros_like(model.descent), jnp.inf), model, reach)
-    _, _, step, length = jax.lax.while_loop(too_long, attempt, start)
+    start = varying_like((model.descent, jnp.asarray(np.array([0, 0, np.inf]))), model, reach)
+    step, (_, _, length) = jax.lax.while_loop(too_long, attempt, start)
     return step * (radius / jnp.maximum(length, radius)), jnp.minimum(length / RADIUS, reach)
 
 
 def _halved(exact: bool) -> StepRule:
     def propose(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
-        whitener, curvature_root = inverse_hessian(model, jnp.zeros_like(model.scale))
+        whitener, curvature_root = inverse_hessian(model, 0.0)
         root = whitener @ curvature_root if exact else whitener
         gamma = jnp.minimum(reach, 1)
         return gamma * root @ (model.descent @ root), gamma

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import squared, tally
+from jaxslra.core.control import varying_like
+from jaxslra.core.dense import on_circle, squared
 from jaxslra.core.metric import Diagonal
 from jaxslra.core.precision import TINY
 from jaxslra.fitting.esprit import fast_length
@@ -61,7 +61,7 @@ def take_survey(land: Landscape, point: CascadePoint, gated: bool, scan: jax.Arr
     # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
     tapered = scan & ~(gated & (weakest > cost))
     found = _candidates(land.problem, point.signal(land.grid), cost, land.undamped, tapered)
-    channels, samples = len(land.problem.x), tally(land.problem.metric.observed).sum()
+    channels, samples = len(land.problem.x), land.samples
     # In a few samples nothing could stand out of the noise, so a large share counts too.
     noise_peak = cost * jnp.minimum((2 * np.log(land.grid.n) + 10 + 3 * channels) / samples, 0.2)
     could_gain = (found.gain > CLOSE_CALL * weakest) | (found.gain > noise_peak)
@@ -98,24 +98,28 @@ def _candidates(
         gain = jnp.sum(squared(spectrum) / (norm + 1e-30), axis=0)
         ends = jnp.where(np.arange(2) == 0, gain[0], gain[size // 2])
         on_axis = jnp.where((np.arange(len(rates)) == k)[:, None], ends[None], on_axis)
-        return jnp.maximum(gain, highest), jnp.where(gain > highest, k, taper_of), on_axis
+        if real:
+            # The ends belong to real poles, and must not hide a peak beside them.
+            gain = jnp.pad(2 * gain[1:-1], 1)
+        return (
+            jnp.maximum(gain, highest),
+            jnp.where(gain > highest, k.astype(np.float32), taper_of),
+            on_axis,
+        )
 
     zeros = jnp.zeros(bins, np.float32)
-    start = zeros, zeros.astype(np.int32), jnp.zeros((len(rates), 2), np.float32)
-    count = jnp.where(tapered, len(rates), 1).astype(jnp.int32)
+    start = zeros, zeros, jnp.zeros((len(rates), 2), np.float32)
+    count = jnp.where(tapered, len(rates), 1)
     highest, taper_of, on_axis = jax.lax.fori_loop(0, count, scan, varying_like(start, residual))
 
-    if real:
-        highest = 2 * jnp.pad(highest[1:-1], 1)
-    edged = jnp.pad(highest, 1, "constant" if real else "wrap")
-    summits = jnp.where((highest >= edged[:-2]) & (highest > edged[2:]), highest, 0)
-    peak, axis = _largest(summits), _largest(on_axis.ravel())
-    # A real pole here would lose the place of its conjugate.
-    angle = 2 * jnp.pi / size * jnp.where(real & ((peak == 0) | (peak == bins - 1)), size / 4, peak)
+    edged = highest if real else jnp.pad(highest, 1, "wrap")
+    summits = jnp.where((edged[1:-1] >= edged[:-2]) & (edged[1:-1] > edged[2:]), edged[1:-1], 0)
+    top, axis = _largest(summits), _largest(on_axis.ravel())
+    peak = top + real
     moduli = jnp.asarray(np.exp(rates))
-    peaks = moduli[taper_of[peak]] * jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+    peaks = moduli[taper_of[peak].astype(int)] * on_circle(2 * jnp.pi / size * peak)
     reals = moduli[axis // 2] * (1 - 2 * (axis % 2)) + 0j
-    return Candidates(peaks, reals, cost * jnp.maximum(summits[peak[0]], on_axis.ravel()[axis[0]]))
+    return Candidates(peaks, reals, cost * jnp.maximum(summits[top[0]], on_axis.ravel()[axis[0]]))
 
 
 def _rates(n: int) -> list[float]:

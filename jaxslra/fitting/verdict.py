@@ -44,9 +44,12 @@ def _drowned(
     excused = jnp.minimum(model.tangent, stopping.rounding)
     decides = (excused**2 > NOTICEABLE * model.cost) | (stopping.rounding**2 > model.cost)
     stride = -(-signal.shape[1] // PROBES)
-    x, signal, seen = (v[:, ::stride] for v in (problem.x, signal, problem.metric.observed))
-    level = x.sum(axis=1, keepdims=True) / jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
-    variation = jnp.where(seen, squared(x - level), 0).max()
-    matched = squared(x - signal) <= NOTICEABLE**2 * variation
-    inexact = jnp.where(seen, matched - 0.1, 0).sum() < 0
-    return decides & inexact & (variation > (64 * EPS) ** 2)
+
+    def misses_detail() -> jax.Array:
+        x, fitted, seen = (v[:, ::stride] for v in (problem.x, signal, problem.metric.observed))
+        level = x.sum(axis=1, keepdims=True) / jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
+        variation = jnp.where(seen, squared(x - level), 0).max()
+        matched = squared(x - fitted) <= NOTICEABLE**2 * variation
+        return (jnp.where(seen, matched - 0.1, 0).sum() < 0) & (variation > (64 * EPS) ** 2)
+
+    return jax.lax.cond(decides, misses_detail, lambda: decides)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import varying_like
+from jaxslra.core.control import varying_like
 from jaxslra.core.dense import adjoint, diagonal_of, eye, tally
 from jaxslra.core.metric import Diagonal, Metric
 from jaxslra.core.precision import EPS, TINY

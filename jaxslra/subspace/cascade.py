@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import over_channels
+from jaxslra.core.control import over_channels
 from jaxslra.core.dense import adjoint, diagonal_of, eye, invert_triangle, matvec, orthonormal
 from jaxslra.subspace.blocked import Channel, Compressed, WrittenOut
 from jaxslra.subspace.charts import Chart, CircleChart, FreeChart
@@ -35,19 +35,11 @@ class CascadePoint(NamedTuple):
     within: jax.Array  # of each channel's `Reduced`
     amplitudes: Amplitudes
     signal_tables: Tables
+    determined: jax.Array
 
     @property
     def poles(self) -> Poles:
         return self.chart.chains.outward_poles
-
-    @property
-    def determined(self) -> jax.Array:
-        """False if the observed samples barely see a mode, so that the ridge may be holding it."""
-        whitener, used = self.amplitudes.whitener, (self.chart.chains.role != UNUSED)[None]
-        spread = jnp.abs(whitener).max(axis=2)
-        own = jnp.abs(diagonal_of(whitener))
-        least = jnp.where(used, own, jnp.inf).min(axis=1, keepdims=True)
-        return ~jnp.any(used & (spread > FAINT * least))
 
     def signal(self, grid: Grid) -> jax.Array:
         return self.signal_tables.series(grid)
@@ -68,9 +60,9 @@ def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> Cascade
     )
     chart = CircleChart.at(chains) if undamped else FreeChart(chains)
     curvature = chart.curvature(channels.descent.sum(0))
-    model = combine(channels, chart.directions, chart.scale, curvature)
-    signal_tables = Tables(jnp.tensordot(amplitudes.values, basis.outer, 1), basis.inner)
-    return CascadePoint(model, chart, channels.within, amplitudes, signal_tables)
+    model = combine(channels, chart.directions, curvature)
+    signal, determined = basis.read_by(amplitudes.values), _determined(chains, amplitudes)
+    return CascadePoint(model, chart, channels.within, amplitudes, signal, determined)
 
 
 def signal(chains: Realisation, delta: jax.Array, amplitudes: jax.Array, n: int) -> jax.Array:
@@ -98,6 +90,13 @@ def signal_change(
     return over_channels(channel, at[1], by[1])
 
 
+def _determined(chains: Realisation, amplitudes: Amplitudes) -> jax.Array:
+    """False if the observed samples barely see a mode, so that the ridge may be holding it."""
+    sizes = jnp.where((chains.role != UNUSED)[None, :, None], jnp.abs(amplitudes.whitener), 0)
+    least = jnp.where((chains.role != UNUSED)[None], diagonal_of(sizes), jnp.inf).min(axis=1)
+    return ~jnp.any(sizes.max(axis=(1, 2)) > FAINT * least)
+
+
 def _block_basis(chains: Realisation, grid: Grid) -> jax.Array:
     """Orthonormal columns whose first r, 2r and 3r span Z(a), Z(a²) and Z(a³) within a block.
 
@@ -118,8 +117,7 @@ def _reduce(
     whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.drive)))
     moments = jnp.tensordot(outer, channel.correlate(inner, None)[1], 2).conj()
     amplitudes = matvec(whitener, matvec(adjoint(whitener), moments))
-    signal = Tables(jnp.tensordot(amplitudes[None], outer, 1), basis.inner)
-    return eliminate(_expand(chains, amplitudes, signal, grid, channel))
+    return eliminate(_expand(chains, amplitudes, basis.read_by(amplitudes[None]), grid, channel))
 
 
 def _expand(

@@ -5,28 +5,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import varying_like
-from jaxslra.core.dense import adjoint, diagonal, matvec, squared
+from jaxslra.core.control import varying_like
+from jaxslra.core.dense import adjoint, diagonal, squared
+from jaxslra.subspace.local_model import along
 from jaxslra.subspace.poles import FREE, Poles
 from jaxslra.subspace.realisation import Realisation
 
 
 class FreeChart(NamedTuple):
-    """Free poles move anywhere: θ is δ itself, or its real and imaginary parts."""
+    """Free poles move anywhere: θ is a scaled δ, or its real and imaginary parts."""
 
     chains: Realisation
 
     @property
-    def scale(self) -> jax.Array:
-        return jnp.tile(jnp.sqrt(1 - squared(self.chains.mirrors)), 1 if self.chains.real else 2)
-
-    @property
     def directions(self) -> jax.Array:
-        free = diagonal((self.chains.role == FREE).astype(float))
-        return free if self.chains.real else jnp.hstack([free, 1j * free])
+        scale = jnp.sqrt(jnp.where(self.chains.role == FREE, 1 - squared(self.chains.mirrors), 0))
+        return scale if self.chains.real else jnp.hstack([diagonal(scale), 1j * diagonal(scale)])
 
     def shift(self, theta: jax.Array) -> jax.Array:
-        return matvec(self.directions, theta)
+        return along(theta, self.directions.T)
 
     def curvature(self, descent: jax.Array) -> None:
         return None
@@ -36,7 +33,7 @@ class FreeChart(NamedTuple):
 
 
 class CircleChart(NamedTuple):
-    """Free poles turn along the unit circle: θ holds one angle for each pole or pair.
+    """Free poles turn along the unit circle: θ holds one scaled angle for each pole or pair.
 
     With φ(z) = (zI - A)⁻¹b, the shift solves 1 - δᵀφ(z) = Π (z - new_k)/(z - old_k). It is
     built one factor at a time, which stays well conditioned where poles coincide.
@@ -58,12 +55,8 @@ class CircleChart(NamedTuple):
         return cls(chains, jax.lax.map(divider, chains.poles))
 
     @property
-    def scale(self) -> jax.Array:
-        return 1 - squared(self.chains.mirrors)
-
-    @property
     def directions(self) -> jax.Array:
-        return jax.jacfwd(self.shift)(jnp.zeros_like(self.scale))
+        return jax.jacfwd(self.shift)(jnp.zeros_like(self.chains.poles, float))
 
     def shift(self, theta: jax.Array) -> jax.Array:
         def move_one(delta: jax.Array, pole: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
@@ -75,7 +68,7 @@ class CircleChart(NamedTuple):
         return delta.real if self.chains.real else delta
 
     def curvature(self, descent: jax.Array) -> jax.Array:
-        origin = varying_like(jnp.zeros_like(self.scale), descent)
+        origin = varying_like(jnp.zeros_like(self.chains.poles, float), descent)
         return jax.hessian(lambda theta: jnp.vdot(descent, self.shift(theta)).real)(origin)
 
     def moved(self, theta: jax.Array) -> Poles:
@@ -86,6 +79,7 @@ class CircleChart(NamedTuple):
 
     def _angles(self, theta: jax.Array) -> jax.Array:
         partner, index = self.chains.partner, jnp.arange(len(theta))
+        theta = theta * (1 - squared(self.chains.mirrors))
         if self.chains.real:
             theta = jnp.sign(partner - index) * theta[jnp.minimum(partner, index)]
         return jnp.where(self.chains.role == FREE, theta, 0)

@@ -60,14 +60,16 @@ class Amplitudes(NamedTuple):
 
 
 class LocalModel(NamedTuple):
-    """cost(θ) ≈ cost - 2·descent·θ + θᵀ(rootᵀroot - excess)θ, for a real step θ."""
+    """cost(θ) ≈ cost - 2·descent·θ + θᵀ(rootᵀroot - excess)θ, for a real step θ.
+
+    The coordinates are scaled: a step of one in any of them changes the subspace a good deal.
+    """
 
     cost: jax.Array
     descent: jax.Array
     root: jax.Array  # rootᵀroot is the Gauss-Newton matrix; it has full column rank
     excess: jax.Array  # the Gauss-Newton matrix less the exact Hessian
     tangent: jax.Array  # W-norm of the part of the residual in the tangent space
-    scale: jax.Array  # for each coordinate, a step that changes the subspace a good deal
 
 
 def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
@@ -93,8 +95,7 @@ def least_squares_model(residual: jax.Array, jacobian: jax.Array) -> LocalModel:
     """The Gauss-Newton model of |residual|², for real parameters whose natural size is one."""
     root, descent = factorise(jacobian, jacobian.shape[1]), -residual @ jacobian
     tangent = jnp.linalg.norm(descent @ invert_triangle(root))
-    excess, scale = jnp.zeros_like(root), jnp.ones_like(descent)
-    return LocalModel(residual @ residual, descent, root, excess, tangent, scale)
+    return LocalModel(residual @ residual, descent, root, jnp.zeros_like(root), tangent)
 
 
 def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:
@@ -102,39 +103,49 @@ def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:
     r = len(expansion.mixed)
     factor, moments = expansion.factor, expansion.moments
     whitener = invert_triangle(factor[:r, :r])
-    overlap = whitener @ factor[:r, r:]
-    missed = matvec(adjoint(whitener), moments[:r])
+    missed, coupling = matvec(adjoint(whitener), moments[:r]), factor[:r, r:]
+    within = product(expansion.mixed, whitener)
     reduced = Reduced(
         cost=jnp.maximum(expansion.cost - squared(missed).sum(), 0),
-        descent=moments[r:] - matvec(adjoint(overlap), moments[:r]),
+        descent=moments[r:] - matvec(adjoint(coupling), missed),
         across=factor[r:, r:],
-        within=(expansion.mixed @ whitener).T,
-        curved=expansion.curved - expansion.mixed @ overlap,
+        within=within.T,
+        curved=expansion.curved - product(within, coupling),
     )
-    return reduced, Amplitudes(expansion.amplitudes + matvec(whitener, missed), overlap, whitener)
+    best = expansion.amplitudes + matvec(whitener, missed)
+    return reduced, Amplitudes(best, product(whitener, coupling), whitener)
 
 
+def along(rows: jax.Array, directions: jax.Array) -> jax.Array:
+    """rows @ directions, for one row or several. A vector of directions is a diagonal matrix."""
+    if directions.ndim == 1:
+        return rows * jnp.broadcast_to(directions, rows.shape)
+    return matvec(directions.T, rows) if rows.ndim == 1 else product(rows, directions)
+
+
+def moving(directions: jax.Array) -> jax.Array:
+    """Which coordinates have a direction. The others are held still."""
+    return (jnp.atleast_2d(directions) != 0).any(axis=0)
+
+
+@jax.jit
 def combine(
-    channels: Reduced,
-    directions: jax.Array,
-    scale: jax.Array,
-    chart_curvature: jax.Array | None = None,
+    channels: Reduced, directions: jax.Array, chart_curvature: jax.Array | None = None
 ) -> LocalModel:
     """The model of all channels (axis 0) in real coordinates θ, where δ ≈ directions·θ.
 
-    A coordinate with a zero column of `directions` is held still. `chart_curvature` is the
-    Hessian of Re(descentᴴ δ(θ)), for a chart that is not linear.
+    `chart_curvature` is the Hessian of Re(descentᴴ δ(θ)), for a chart that is not linear.
     """
 
     def real_rows(blocks: jax.Array) -> jax.Array:
-        rows = product(blocks.reshape(-1, blocks.shape[-1]), directions)
+        rows = along(blocks.reshape(-1, blocks.shape[-1]), directions)
         return jnp.concatenate([rows.real, rows.imag]) if jnp.iscomplexobj(rows) else rows
 
     across, within = real_rows(channels.across), real_rows(channels.within)
-    descent = matvec(directions.T, channels.descent.sum(0).conj()).real
-    curved = product(directions.T, channels.curved.sum(0), directions).real
+    descent = along(channels.descent.sum(0).conj(), directions).real
+    curved = along(along(channels.curved.sum(0), directions).T, directions).real
     excess = curved + curved.T + 2 * product(within.T, within)
-    stiffness = jnp.where(jnp.any(directions != 0, axis=0), 0.0, 1.0)
+    stiffness = jnp.where(moving(directions), 0.0, 1.0)
     if chart_curvature is not None:
         # Where the chart folds its Jacobian vanishes, and its curvature holds the minimum.
         fold = jnp.abs(diagonal_of(chart_curvature))
@@ -143,4 +154,4 @@ def combine(
     upper = triangle(jnp.concatenate([across, diagonal(jnp.sqrt(stiffness))]))
     tangent = jnp.linalg.norm(matvec(invert_triangle(upper).T, descent))
     root = jnp.concatenate([upper, within])
-    return LocalModel(channels.cost.sum(), descent, root, excess, tangent, scale)
+    return LocalModel(channels.cost.sum(), descent, root, excess, tangent)

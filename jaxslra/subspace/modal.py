@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.dense import diagonal_of, matvec, pick, squared
+from jaxslra.core.dense import diagonal_of, squared
 from jaxslra.core.glrr import normalise
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.local_model import Amplitudes
@@ -19,12 +19,12 @@ from jaxslra.subspace.realisation import Realisation
 def numerators(chains: Realisation, z: jax.Array) -> jax.Array:
     """p(z)·φ_i(z) at the points z[i, k], where p belongs to the chain of state i."""
     index, partner = np.arange(len(z)), chains.partner
-    beside = jnp.where(partner[:, None] == index[None], chains.matrix, 0)
-    own, other = chains.local_drive, matvec(beside, chains.local_drive)
-    paired = (z - pick(diagonal_of(chains.matrix), partner)[:, None]) * own[:, None] + other[
-        :, None
-    ]
-    local = jnp.where((partner == index)[:, None], own[:, None], paired)
+    own, paired = chains.local_drive, partner[:, None] == index[None]
+    # Row i of adj(zI - A)b within a section of two states.
+    terms = (z[:, :, None] - diagonal_of(chains.matrix)[None, None]) * own[:, None, None]
+    terms += (chains.matrix * own[None])[:, None]
+    local = jnp.where(paired[:, None], terms, 0).sum(axis=2)
+    local = jnp.where((partner == index)[:, None], own[:, None], local)
     section = jnp.minimum(index, partner)
     order = jnp.where(chains.same_chain, section[None] - section[:, None], 0)[:, None, :]
     ahead = 1 - chains.mirrors.conj()[None, None] * z[:, :, None]

@@ -14,10 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.batching import over_channels
-from jaxslra.core.dense import adjoint, diagonal, eye, invert_triangle, matvec, product, squared
+from jaxslra.core.control import over_channels
+from jaxslra.core.dense import (
+    adjoint,
+    diagonal,
+    diagonal_of,
+    eye,
+    invert_triangle,
+    matvec,
+    product,
+    squared,
+)
 from jaxslra.subspace.blocked import Tabulated
-from jaxslra.subspace.local_model import LocalModel, Reduced, combine
+from jaxslra.subspace.local_model import LocalModel, Reduced, along, combine
 from jaxslra.subspace.poles import FREE, UNUSED, Poles
 from jaxslra.subspace.tables import Grid
 
@@ -58,9 +67,10 @@ class RealColumns(NamedTuple):
         factors = self.unfold(amplitudes)[:, None]
         return factors.real * self.swap + factors.imag * eye(len(amplitudes))
 
-    def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
-        identity = eye(len(poles))
-        return (identity - self.swap) * (poles.imag > 0)[None] if undamped else identity
+    def directions(self, poles: jax.Array, scale: jax.Array, undamped: bool) -> jax.Array:
+        if not undamped:
+            return scale
+        return (eye(len(poles)) - self.swap) * jnp.where(poles.imag > 0, scale, 0)[None]
 
 
 class ComplexColumns(NamedTuple):
@@ -81,9 +91,8 @@ class ComplexColumns(NamedTuple):
     def slopes(self, amplitudes: jax.Array) -> jax.Array:
         return diagonal(amplitudes)
 
-    def directions(self, poles: jax.Array, undamped: bool) -> jax.Array:
-        identity = np.eye(len(poles))
-        return jnp.asarray(np.hstack([identity * (not undamped), 1j * identity]))
+    def directions(self, poles: jax.Array, scale: jax.Array, undamped: bool) -> jax.Array:
+        return jnp.hstack([diagonal(scale) * (not undamped), 1j * diagonal(scale)])
 
 
 Columns = RealColumns | ComplexColumns
@@ -99,7 +108,7 @@ class PlainPoint(NamedTuple):
 
     def moved(self, step: jax.Array) -> Poles:
         # This matches the exponential to second order, and keeps turned poles on the circle.
-        half = self.columns.unfold(matvec(self.directions, step)) / 2
+        half = self.columns.unfold(along(step, self.directions.T)) / 2
         return self.poles._replace(values=self.poles.values * (1 + half) / (1 - half))
 
 
@@ -112,17 +121,15 @@ def evaluate(poles: Poles, data: Tabulated, undamped: bool) -> PlainPoint:
         columns = RealColumns(jnp.argmin(squared(values[:, None] - values.conj()[None]), axis=1))
     powers = _powers(values, np.r_[np.arange(grid.width), grid.starts])
     unused = poles.role == UNUSED
-    inner = jnp.where(unused[:, None], 0, columns.fold(powers[:, : grid.width]))
+    inner = jnp.where(unused[None], 0, columns.fold(powers[: grid.width]))
 
     def reduce(channel: Tabulated) -> Reduced:
-        sums, grams = _sums(columns, inner, powers[:, grid.width :].T, channel)
+        sums, grams = _sums(columns, inner, powers[grid.width :], channel)
         return _reduce(columns, sums, grams, unused, channel.energy)
 
-    channels = over_channels(reduce, data)
-    directions = jnp.where((poles.role == FREE)[:, None], columns.directions(values, undamped), 0)
-    scale = jnp.clip(1 - squared(values), 2 / grid.n, 0.25)
-    model = combine(channels, directions, jnp.tile(scale, directions.shape[1] // len(values)))
-    return PlainPoint(model, poles, columns, directions)
+    scale = jnp.where(poles.role == FREE, jnp.clip(1 - squared(values), 2 / grid.n, 0.25), 0)
+    directions = columns.directions(values, scale, undamped)
+    return PlainPoint(combine(over_channels(reduce, data), directions), poles, columns, directions)
 
 
 def _sums(
@@ -130,14 +137,14 @@ def _sums(
 ) -> tuple[jax.Array, jax.Array]:
     """xᴴW nᵈZ and ZᴴW nᵈZ, for d = 0, 1, 2 on axis 0."""
     grid = channel.grid
-    ramps = np.vander(np.arange(grid.width, dtype=float), 3, increasing=True).T
+    ramps = np.vander(np.arange(grid.width, dtype=float), 3, increasing=True)
 
     def by_degree(sums: Callable[[jax.Array], jax.Array], table: jax.Array) -> jax.Array:
-        ramped = ramps[:, None] * table.reshape(1, -1, grid.width)
-        return sums(ramped.reshape(-1, grid.width).T).reshape(-1, 3, *table.shape[:-1])
+        ramped = ramps[:, :, None] * table.reshape(grid.width, 1, -1)
+        return sums(ramped.reshape(grid.width, -1)).reshape(-1, 3, *table.shape[1:])
 
     data = columns.times(outer[:, None], by_degree(channel.data_sums, inner), 2)
-    grams = by_degree(channel.weight_sums, inner.conj()[:, None] * inner[None])
+    grams = by_degree(channel.weight_sums, inner.conj()[:, :, None] * inner[:, None])
     grams = columns.times(outer[:, None, None], grams, 3)
     grams = columns.times(outer[:, None, :, None], grams.conj(), 2).conj()
     return _total(grid, data), _total(grid, grams)
@@ -151,7 +158,7 @@ def _reduce(
     row, column = np.indices((2 * r, 2 * r))
     gram = grams[row // r + column // r, row % r, column % r] + diagonal(jnp.tile(unused, 2))
     upper = adjoint(jnp.linalg.cholesky(gram, symmetrize_input=False))
-    apart = jnp.all(squared(upper) >= APART * np.eye(2 * r) * gram.real)
+    apart = jnp.all(squared(diagonal_of(upper)) >= APART * diagonal_of(gram).real)
     whitener = invert_triangle(upper[:r, :r])
     explained = matvec(whitener.T, data[0])
     amplitudes = matvec(whitener, explained.conj())
@@ -169,11 +176,11 @@ def _reduce(
 
 
 def _powers(values: jax.Array, exponents: np.ndarray) -> jax.Array:
-    """values[k] ** exponents[i] at [k, i], by squaring: quicker and more exact than exp and log."""
+    """values[k] ** exponents[i] at [i, k], by squaring: quicker and more exact than exp and log."""
     levels = np.arange(int(exponents.max()).bit_length())
     squares = jax.lax.scan(lambda v, _: (v * v, v), values, length=len(levels))[1]
     bits = (exponents[None] >> levels[:, None] & 1).astype(bool)
-    return jnp.prod(jnp.where(bits[:, None], squares[:, :, None], 1), axis=0)
+    return jnp.prod(jnp.where(bits[:, :, None], squares[:, None], 1), axis=0)
 
 
 def _total(grid: Grid, sums: jax.Array) -> jax.Array:

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import over_batch, varying_like
+from jaxslra.core.batching import over_batch
+from jaxslra.core.control import varying_like
 from jaxslra.core.glrr import apply_relation, spread_relation
 from jaxslra.core.inputs import as_choice, as_series, widen
 from jaxslra.core.metric import Metric

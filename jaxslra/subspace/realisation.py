@@ -77,13 +77,14 @@ class Realisation(NamedTuple):
 def realise(poles: Poles, n: int, real: bool) -> Realisation:
     """The chains for a series of n samples, in real arithmetic if `real`."""
     backward = _runs_backward(poles.values, n)
-    local = jnp.where(backward, reciprocal(poles.values), poles.values)
     # Fast-decaying sections go first: over n samples only they are truly all-pass.
     group = jnp.where(poles.role == UNUSED, 4, 2 * backward + poles.role)
-    owner, place = lay_out(slot_counts(local, real), len(local), group, squared(local))
-    backward, role = pick(backward, owner), pick(poles.role, owner)
-    local = pick(local, owner)
-    local = jnp.where(place == 1, local.conj(), local)
+    slowness = jnp.where(backward, -1, 1) * squared(poles.values)
+    owner, place = lay_out(slot_counts(poles.values, real), len(group), group, slowness)
+    backward, role, local = (pick(v, owner) for v in (backward, poles.role, poles.values))
+    # Inverting a pair makes its lower pole the upper one.
+    local = jnp.where((place == 1) != (backward & real), local.conj(), local)
+    local = jnp.where(backward, reciprocal(local), local)
     mirrors = _mirrors(local, backward, n)
     side = jnp.sign(local.imag).astype(int) if real else jnp.zeros(len(local), int)
     index = np.arange(len(local))
@@ -110,11 +111,11 @@ def _runs_backward(poles: jax.Array, n: int) -> jax.Array:
     """Which poles to invert. A cluster must not be divided, so cut where the gap is widest."""
     low, high = GROWTH_SPLIT
     growth = jnp.clip(n / 2 * jnp.log(squared(poles) + TINY), low, high)
-    below = jnp.max(jnp.where(growth[None] < growth[:, None], growth[None], low), axis=1)
-    gaps = growth - below
-    # A pole lies above the widest gap if that is among the gaps up to its own.
-    reached = jnp.max(jnp.where(growth[None] <= growth[:, None], gaps[None], 0), axis=1)
-    return reached >= jnp.max(jnp.maximum(gaps, high - growth.max()))
+    marks = jnp.pad(growth, (0, 1), constant_values=high)
+    gaps = marks - jnp.where(marks[None] < marks[:, None], marks[None], low).max(axis=1)
+    # A pole lies above the widest gap if none beyond it is wider than those up to its own.
+    passed = marks[None] <= growth[:, None]
+    return jnp.where(passed, gaps[None], 0).max(1) >= jnp.where(passed, 0, gaps[None]).max(1)
 
 
 def _mirrors(poles: jax.Array, backward: jax.Array, n: int) -> jax.Array:

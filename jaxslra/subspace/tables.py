@@ -62,6 +62,11 @@ class Tables(NamedTuple):
     outer: jax.Array  # (rows of read, blocks, states)
     inner: jax.Array  # (width, rows of start, states)
 
+    def read_by(self, weights: jax.Array) -> "Tables":
+        """The tables with `weights @ read` in place of `read`."""
+        outer = jnp.sum(weights[:, :, None, None] * self.outer[None], axis=1)
+        return Tables(outer, self.inner)
+
     def series(self, grid: Grid) -> jax.Array:
         """The first column written out, with shape (rows of read, n)."""
         return grid.join(self.outer @ self.inner[:, 0].T)
@@ -81,36 +86,55 @@ def tabulate(
 
     `matrix` must not couple backward states with the others.
     """
-    squares = [matrix]
-    while 1 << len(squares) < grid.n:
-        squares.append(product(squares[-1], squares[-1]))
-    # Left to itself XLA folds and merges the products below, and compiles a kernel for each.
-    low = grid.width.bit_length() - 1
-    steps, strides = jax.lax.optimization_barrier(([s.T for s in squares[:low]], squares[low:]))
-    backward = backward[None, None]
-
-    inner = _doubled(start, steps).reshape(grid.width, *start.shape)
     whole, rest = divmod(grid.n, grid.width)
-    outer = _doubled(read, strides[: (whole - 1).bit_length()])
+    steps = [_Doubler.of(matrix.T)]
+    while 1 << len(steps) <= grid.width:
+        steps.append(steps[-1].times(steps[-1]))
+    strides = [steps.pop().transposed()]
+    while 1 << len(strides) < whole:
+        strides.append(strides[-1].times(strides[-1]))
+
+    backward, inner = backward[None, None], _doubled(start, steps).swapaxes(0, 1)
+    inner = jnp.where(backward, inner[::-1], inner)
     # Backward, a block's power is that of the samples after it.
-    ahead, behind = np.divmod([grid.starts, grid.n - grid.width - grid.starts], grid.width)
-    order = ahead + (behind > 0) * (len(outer) // len(read))
-    if rest:
-        bits = [square for k, square in enumerate(squares) if rest >> k & 1]
-        outer = jnp.concatenate([outer, outer @ functools.reduce(jnp.matmul, bits)])
-    outer = outer.reshape(-1, *read.shape)
-    return Tables(
-        jnp.where(backward, outer[order[1]], outer[order[0]]).swapaxes(0, 1),
-        jnp.where(backward, inner[::-1], inner),
-    )
+    if not rest:
+        outer = _doubled(read, strides)[:, :whole]
+        return Tables(jnp.where(backward, outer[:, ::-1], outer), inner)
+    bits = [step for k, step in enumerate(steps) if rest >> k & 1]
+    outer = _doubled(read, [functools.reduce(_Doubler.times, bits).transposed(), *strides])
+    early, late = outer[:, : 2 * whole : 2], outer[:, 1 : 2 * whole : 2]
+    body = jnp.pad(jnp.where(backward, late[:, ::-1], early), ((0, 0), (0, 1), (0, 0)))
+    last = jnp.where(backward, early[:, :1], late[:, -1:])
+    return Tables(jnp.where(np.arange(whole + 1)[None, :, None] < whole, body, last), inner)
 
 
-def _doubled(rows: jax.Array, squares: list[jax.Array]) -> jax.Array:
-    """The rows of `rows @ P^k` for each k below 2^m, given the m matrices P, P², P⁴ and so on."""
+class _Doubler(NamedTuple):
+    """A matrix P, held as [I P]: one product with it doubles a table, and nothing is copied."""
+
+    wide: jax.Array
+
+    @classmethod
+    def of(cls, matrix: jax.Array) -> "_Doubler":
+        k = len(matrix)
+        # Left to itself XLA merges these steps, and compiles a different kernel for each.
+        wide = jax.lax.pad(matrix, matrix.dtype.type(0), [(0, 0, 0), (k, 0, 0)]) + np.eye(k, 2 * k)
+        return cls(jax.lax.optimization_barrier(wide))
+
+    @property
+    def matrix(self) -> jax.Array:
+        return self.wide[:, len(self.wide) :]
+
+    @jax.jit
+    def times(self, other: "_Doubler") -> "_Doubler":
+        return _Doubler.of(product(self.matrix, other.matrix))
+
+    def transposed(self) -> "_Doubler":
+        return _Doubler.of(self.matrix.T)
+
+
+def _doubled(rows: jax.Array, squares: list[_Doubler]) -> jax.Array:
+    """`rows[i] @ P^k` at [i, k], for each k below 2^m, given the m matrices P, P², P⁴ and so on."""
     table = rows
-    for level, square in enumerate(squares):
-        table = jnp.concatenate([table, table @ square])
-        if level == 0:
-            # A concatenation of products alone is a plain copy, and needs no kernel.
-            table @= np.eye(len(square), dtype=table.dtype)
-    return table
+    for square in reversed(squares):
+        table = jax.lax.dot(table, square.wide).reshape(-1, rows.shape[1])
+    return table.reshape(len(rows), -1, rows.shape[1])

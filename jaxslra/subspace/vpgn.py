@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.core.batching import over_channels
+from jaxslra.core.control import over_channels
 from jaxslra.core.glrr import choose_pivot, normalise
 from jaxslra.core.metric import Metric, Precision
 from jaxslra.subspace.local_model import LocalModel, Reduced, combine
@@ -30,8 +30,8 @@ class GlrrPoint(NamedTuple):
 def evaluate(glrr: jax.Array, x: jax.Array, metric: Metric, method: str) -> GlrrPoint:
     """Steps 3 to 5 of Algorithm 7 for the channels (axis 0). A breakdown gives a NaN model."""
     channels, signal = over_channels(functools.partial(_reduce, glrr, method), x, metric)
-    directions = jnp.diag(jnp.where(jnp.arange(len(glrr)) == choose_pivot(glrr), 0.0, 1.0))
-    return GlrrPoint(combine(channels, directions, jnp.ones_like(glrr)), glrr, signal)
+    directions = jnp.where(jnp.arange(len(glrr)) == choose_pivot(glrr), 0.0, 1.0)
+    return GlrrPoint(combine(channels, directions), glrr, signal)
 
 
 def _reduce(
