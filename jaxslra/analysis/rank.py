@@ -103,7 +103,6 @@ def select_rank(
     exact = request._replace(
         init_poles=best.fit.poles[:rank],
         options=dataclasses.replace(request.options, rank=rank),
-        used_rank=np.int64(rank),
     )
     fit = fit_batch(exact)
     steps = fit.iterations + best.fit.iterations

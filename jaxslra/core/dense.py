@@ -118,7 +118,8 @@ def orthonormal(columns: jax.Array) -> jax.Array:
     rows, k = columns.shape
     height = 1 << max(THREADED // k, 1).bit_length() - 1
     if columns.size <= THREADED or height < 4 * k or rows % height:
-        return jnp.linalg.qr(columns)[0]
+        # LAPACK stores Q by columns. A product turns it once, and not in each branch that reads it.
+        return jnp.linalg.qr(columns)[0] @ eye(min(rows, k), columns.dtype)
     slabs, triangles = jax.lax.map(jnp.linalg.qr, columns.reshape(-1, height, k))
     mixing = jnp.linalg.qr(triangles.reshape(-1, k))[0]
     return (slabs @ mixing.reshape(-1, k, k)).reshape(rows, k)

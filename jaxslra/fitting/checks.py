@@ -84,7 +84,6 @@ def make_request(
         _as_scalar(max_iter, "max_iter", np.int32),
         _as_scalar(tol, "tol", np.float64),
         Options(rank, method, effort, bool(undamped), multichannel),
-        np.int64(rank),
     )
 
 

@@ -85,11 +85,11 @@ class Descent(NamedTuple):
 class _Progress(NamedTuple):
     """The loop's numbers. They travel as one vector, which one kernel computes."""
 
-    steps: Any  # accepted; one short until the start has been evaluated
-    idle: Any  # trials since the last real progress
-    record: Any  # the tangent at that progress
-    reach: Any
-    done: Any
+    steps: Any  # accepted
+    idle: Any = -1  # trials since the last real progress; negative until the start is evaluated
+    record: Any = 1  # the tangent at that progress
+    reach: Any = 1
+    done: Any = False
 
     def packed(self) -> jax.Array:
         return jax.lax.optimization_barrier(jnp.array(self, float))
@@ -105,10 +105,6 @@ class _State(NamedTuple):
     def progress(self) -> _Progress:
         return _Progress(*self.numbers)
 
-    @property
-    def iterations(self) -> jax.Array:
-        return self.progress.steps.astype(jnp.int32)
-
 
 def descend(
     evaluate: Callable[[Any], Any],
@@ -119,7 +115,7 @@ def descend(
 ) -> Descent:
     """Lower the cost from `start`. `taken` counts the steps that led there."""
     state = _run(evaluate, start, rule, stopping, taken, look_ahead=False)
-    return Descent(state.point, state.iterations)
+    return Descent(state.point, state.progress.steps.astype(jnp.int32))
 
 
 def approach(
@@ -132,9 +128,9 @@ def approach(
     """
     rough, hasty = stopping.rough(), rule._replace(patience=ROUGH_PATIENCE)
     state = _run(evaluate, start, hasty, rough, 0, look_ahead=True)
-    model, steps = state.point.model, state.iterations
+    model, steps = state.point.model, state.progress.steps
     leap = rough.reached(model) & ~stopping.reached(model) & (steps < stopping.max_iter)
-    return select(leap, (state.trial, steps + 1), (state.point.poles, steps))
+    return select(leap, state.trial, state.point.poles), steps + leap
 
 
 def _run(
@@ -149,13 +145,13 @@ def _run(
 
     def iterate(state: _State) -> _State:
         trial, before = evaluate(state.trial), state.progress
-        new, old, first = trial.model, state.point.model, before.steps < taken
+        new, old, first = trial.model, state.point.model, before.idle < 0
         # Close to a minimum the cost no longer resolves progress, but the gradient does.
         noise = stopping.cost_noise(old.cost)
         flatter = (new.cost <= old.cost + noise) & (new.tangent < old.tangent)
         accept = first | (((new.cost < old.cost) | flatter) & jnp.isfinite(new.tangent))
         point = select(accept, trial, state.point)
-        model, steps = point.model, before.steps + accept
+        model, steps = point.model, before.steps + (accept & ~first)
 
         # Measured against a record, so that a cycle in the rounding noise is no progress.
         gained = first | (model.cost < old.cost - noise) | (model.tangent < 0.9 * before.record)
@@ -164,20 +160,17 @@ def _run(
         grown = jnp.maximum(rule.grow * state.used_reach, before.reach)
         reach = jnp.where(accept, grown, rule.shrink * state.used_reach)
         done = stopping.ends(model, steps, idle, rule.patience)
-        state = state._replace(
-            point=point, numbers=_Progress(steps, idle, record, reach, done).packed()
-        )
+        numbers = _Progress(steps, idle, record, reach, done).packed()
+        after = _Progress(*numbers)
 
         def advance() -> tuple[Any, jax.Array]:
-            step, used = rule.propose(model, state.progress.reach)
+            step, used = rule.propose(model, after.reach)
             return point.moved(step), used
 
-        stay = (state.progress.done > 0) & (not look_ahead)
+        stay = (after.done > 0) & (not look_ahead)
         following, used = jax.lax.cond(stay, lambda: (state.trial, state.used_reach), advance)
-        return varying_like(state._replace(trial=following, used_reach=used), start, stopping)
+        return varying_like(_State(point, following, used, numbers), start, stopping)
 
-    numbers = _Progress(taken - 1, idle=0, record=1, reach=1, done=False).packed()
-    state = varying_like(
-        _State(blank_result(evaluate, start), start, jnp.ones(()), numbers), start, stopping
-    )
+    state = _State(blank_result(evaluate, start), start, jnp.ones(()), _Progress(taken).packed())
+    state = varying_like(state, start, stopping)
     return jax.lax.while_loop(lambda state: state.progress.done == 0, iterate, state)

@@ -17,7 +17,7 @@ from jaxslra.subspace.poles import FREE, UNUSED, Poles
 SWEEPS = 5
 
 
-def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
+def esprit(x: jax.Array, slots: int, order: jax.Array | int) -> Poles:
     """`order` poles, in `slots` slots, that the complete channels x (axis 0) have in common."""
     plain, shifted = _loewner_pencil(x, slots)
     width = min(slots, *plain.shape)
@@ -34,6 +34,8 @@ def esprit(x: jax.Array, slots: int, order: jax.Array) -> Poles:
         jnp.where(weak, floor, triangular), projected, left_side=True
     )
     transition = jnp.pad(jnp.where(jnp.isfinite(transition), transition, 0), (0, slots - width))
+    if isinstance(order, int) and order == slots:
+        return Poles.of(jnp.linalg.eigvals(transition))
     role = jnp.where(np.arange(slots) < order, FREE, UNUSED)
     return Poles.of(*block_eigenvalues(transition, role))
 

@@ -25,7 +25,7 @@ class Landscape:
     fixed: jax.Array
     undamped: bool
     slots: int
-    rank: jax.Array
+    rank: jax.Array | int
     samples: jax.Array  # how many were observed
 
     @property

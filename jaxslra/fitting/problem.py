@@ -40,9 +40,13 @@ class Request(NamedTuple):
     tol: Any
     options: Options
     # Rank selection uses fewer than `options.rank` poles, so that every rank shares a program.
-    used_rank: Any
+    used_rank: Any = None
     # One more start for the search, from an earlier fit.
     hint: Poles | None = None
+
+    @property
+    def rank(self) -> jax.Array | int:
+        return self.options.rank if self.used_rank is None else self.used_rank
 
     @property
     def channel_weights(self) -> Weights:
@@ -93,10 +97,12 @@ def prepare(request: Request) -> Prepared:
     faults = {
         Status.INFINITE_INPUT: largest == jnp.inf,
         Status.INVALID_WEIGHTS: ~valid.all(),
-        Status.TOO_FEW_SAMPLES: ~enough_samples(tally(metric.observed), request.used_rank),
+        Status.TOO_FEW_SAMPLES: ~enough_samples(tally(metric.observed), request.rank),
         Status.INVALID_START: ~_valid_start(request),
     }
-    fault = jnp.select(list(faults.values()), list(faults)).astype(jnp.int32)
+    fault = jnp.int32(0)
+    for status, found in reversed(faults.items()):
+        fault = jnp.where(found, jnp.int32(status), fault)
     x = jnp.where(metric.observed & (fault == 0), x, 0)
     scale, size = 2 * binary_size(jnp.where(fault == 0, largest, 0)), binary_size(metric.size())
     return Prepared(Problem(x * (1 / scale), metric.shrunk(size)), scale, size**2, fault)

@@ -54,7 +54,7 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
     def next_move(state: _State) -> Move:
         move = plan.move(state.move)
         if not plan.oversteps:
-            return move._replace(surplus=jnp.zeros((), int))
+            return move._replace(surplus=0)
         surplus = jnp.where(state.surplus > 0, jnp.maximum(state.surplus - 2, 0), move.surplus)
         return move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
 

@@ -24,7 +24,7 @@ class Pool(NamedTuple):
         return cls(poles, priority, jnp.full((), 0.5, complex))
 
 
-def best_of(pool: Pool, count: jax.Array, slots: int, real: bool) -> Poles:
+def best_of(pool: Pool, count: jax.Array | int, slots: int, real: bool) -> Poles:
     """The `count` free poles of highest priority, in `slots` slots.
 
     For real data the upper pole of a pair stands for both. If only half of a pair fits, a slow

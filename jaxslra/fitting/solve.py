@@ -48,7 +48,7 @@ def solve(problem: Problem, request: Request, explore: jax.Array | bool = True) 
     fixed = _as_poles(jnp.zeros(0) if request.fixed_poles is None else request.fixed_poles, problem)
     samples = tally(problem.metric.observed).sum()
     land = Landscape(
-        problem, blocks, stopping, fixed, options.undamped, options.rank, request.used_rank, samples
+        problem, blocks, stopping, fixed, options.undamped, options.rank, request.rank, samples
     )
 
     if options.method == "cascade":

@@ -57,7 +57,7 @@ def exchange(land: Landscape, survey: Survey, move: Move, prune: jax.Array) -> P
     modes = survey.modes(land.real)
     weaker = jnp.sum(modes[None] & (worth[None] < worth[:, None]), axis=1)
     choices = jnp.where(move.kind == REAL, found.reals, found.peaks)
-    candidate = pick(choices, (move.pick % CANDIDATES)[None])
+    candidate = pick(choices, move.pick[None])
     bearings = poles.values * jax.lax.rsqrt(squared(poles.values) + TINY)
     # A hop takes the mode nearest to a peak, and a twin the mode of a given worth.
     fitness = jnp.where(move.kind == HOP, (bearings * candidate.conj()).real, weaker == move.pick)
@@ -69,5 +69,7 @@ def exchange(land: Landscape, survey: Survey, move: Move, prune: jax.Array) -> P
     new = jnp.where((move.kind == PEAK) | (move.kind == REAL), candidate, copy)
     doomed = ~prune & (weaker == jnp.where(move.kind == HOP, weaker[mode], move.victim))
     priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, len(worth)))
-    filler = found.reals[jnp.where(move.kind == REAL, (move.pick + 1) % CANDIDATES, 0)]
+    filler = found.reals[
+        jnp.where((move.kind == REAL) & (move.pick + 1 < CANDIDATES), move.pick + 1, 0)
+    ]
     return varying_like(Pool(poles.join(Poles.of(new)), 1.0 * priority, filler), land.problem)

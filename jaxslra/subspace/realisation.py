@@ -66,12 +66,11 @@ class Realisation(NamedTuple):
         free, index = self.role == FREE, np.arange(len(delta))
         labels = jnp.where(free, -1 - self.backward, index)
         values, labels = block_eigenvalues(self.shifted(delta), labels)
-        source = jnp.maximum(labels, 0)
-        values = jnp.where(labels == -2, reciprocal(values), values)
-        return Poles(
-            jnp.where(labels < 0, values, pick(self.outward(self.poles), source)),
-            jnp.where(labels < 0, FREE, pick(self.role, source)),
-        )
+        moves, source = labels < 0, jnp.maximum(labels, 0)
+        values = jnp.where(moves, values, pick(self.poles, source))
+        backward = jnp.where(moves, labels == -2, pick(self.backward, source))
+        role = jnp.where(moves, FREE, pick(self.role, source))
+        return Poles(jnp.where(backward, reciprocal(values), values), role)
 
 
 def realise(poles: Poles, n: int, real: bool) -> Realisation:
