@@ -24,8 +24,9 @@ def reference():
     )
 
 
-# Tests of rounding error, and long computations, get the compiler's full optimisation.
-OPTIMISED = {"accuracy", "basis", "engine", "projection", "reference_series", "vpgn"}
+def pytest_collection_modifyitems(items):
+    """Begin with the longest tests, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.stem != "test_reference_series")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -37,12 +38,16 @@ def shared_compilation(tmp_path_factory, worker_id):
     jax.config.update("jax_compilation_cache_max_size", 2**32)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def compilation(request):
+@pytest.fixture(autouse=True)
+def optimisation(request):
     """Most of the suite's time is compilation, and skipping optimisation saves a third of it."""
-    plain = request.module.__name__.removeprefix("test_") not in OPTIMISED
+    plain = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", plain)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_kernels():
     yield
     # Each compiled kernel holds memory maps, and a process may only have so many.
     jax.clear_caches()

@@ -7,6 +7,8 @@ from series import relative
 
 import jaxslra
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(
     ("n", "limit"), [(20, 1e-10), (997, 1e-10), (10007, 1e-10), (50_000, 1e-10), (10**6, 1e-8)]

@@ -87,6 +87,7 @@ def test_options_that_cannot_work_are_refused():
         jaxslra.select_rank(CLEAN, N)
 
 
+@pytest.mark.optimised
 def test_select_rank_finds_the_true_rank():
     rng, t = np.random.default_rng(0), np.arange(256)
     ranks = rng.integers(1, 6, 200)

@@ -14,6 +14,8 @@ from jaxslra.core.glrr import apply_relation, spread_relation
 from jaxslra.core.horner import horner
 from jaxslra.subspace.circulant import circulant
 
+pytestmark = pytest.mark.optimised
+
 CUBIC_ROOT = [1.0, -3, 3, -1]
 GLRRS = np.array(
     [CUBIC_ROOT, [0.3, -1, 0.5, 0.9], [0, 1, -1, 0], [0, 0, 2, 0], [1, -1, -1, 1], [1, 0, 0, -1]]

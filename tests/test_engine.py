@@ -18,6 +18,7 @@ from jaxslra.subspace.realisation import realise
 
 @pytest.mark.quick
 @pytest.mark.parametrize("n", [2, 3, 16, 37, 274_489])
+@pytest.mark.optimised
 def test_tables_hold_every_power_forward_and_backward(n):
     rates, grid = np.array([1 - 1 / n, 1 - 0.5 / n]), tables.Grid(n)
     powers = jax.jit(
@@ -31,6 +32,7 @@ def test_tables_hold_every_power_forward_and_backward(n):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("rows", [64, 2048])
+@pytest.mark.optimised
 def test_orthonormal_columns_keep_nested_spans_of_graded_ones(rows):
     columns = np.linspace(0, 1, rows)[:, None] ** np.arange(12)
     q = np.asarray(jax.jit(orthonormal)(columns))

@@ -94,6 +94,7 @@ def test_autodiff_bypasses_the_custom_rule():
     assert rules("analytic") > 0 == rules("autodiff")
 
 
+@pytest.mark.optimised
 def test_ill_conditioned_case_matches_mpmath():
     n = 600
     x, glrr = noise(n), np.poly([1, 0.999, 1.002])[::-1]
@@ -125,6 +126,7 @@ def error(n, method):
     )
 
 
+@pytest.mark.optimised
 def test_order_of_figure_1():
     assert error(200, "vp") < 1e-6
     assert np.isnan(error(5000, "vp"))
@@ -133,6 +135,7 @@ def test_order_of_figure_1():
 
 
 @pytest.mark.quick
+@pytest.mark.optimised
 def test_breakdowns_and_limits_are_reported():
     x = paper_example(5000, degree=2)[0]
     with pytest.raises(np.linalg.LinAlgError, match="s-vp-h"):

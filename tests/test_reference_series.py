@@ -6,6 +6,8 @@ from series import exponentials, textbook_esprit, with_conjugates
 
 import jaxslra
 
+pytestmark = pytest.mark.optimised
+
 BEST_KNOWN = [
     ("co2_weekly", 7, 796.676354),
     ("co2_weekly", 11, 482.664755),

@@ -8,6 +8,8 @@ from series import POLES, N, noisy, relative
 import jaxslra
 from jaxslra import Status
 
+pytestmark = pytest.mark.optimised
+
 START = np.poly(POLES)[::-1].real
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def search(land: Landscape, plan: Plan, hint: Poles | None, explore: jax.Array |
         surplus = jnp.where(state.surplus > 0, jnp.maximum(state.surplus - 2, 0), move.surplus)
         return move._replace(surplus=jnp.minimum(surplus, land.slots - land.rank))
 
-    def propose(state: _State) -> tuple[Poles, jax.Array]:
+    def propose(state: _State) -> tuple[Poles, Any]:
         # Each branch looks the move up itself: a number handed to it would cost a kernel.
         def restart() -> Pool:
             guess = state.best.point.signal(land.grid)

@@ -69,7 +69,6 @@ def exchange(land: Landscape, survey: Survey, move: Move, prune: jax.Array) -> P
     new = jnp.where((move.kind == PEAK) | (move.kind == REAL), candidate, copy)
     doomed = ~prune & (weaker == jnp.where(move.kind == HOP, weaker[mode], move.victim))
     priority = jnp.append(jnp.where(doomed, -1, weaker), jnp.where(prune, -2, len(worth)))
-    filler = found.reals[
-        jnp.where((move.kind == REAL) & (move.pick + 1 < CANDIDATES), move.pick + 1, 0)
-    ]
+    next_real = jnp.where((move.kind == REAL) & (move.pick + 1 < CANDIDATES), move.pick + 1, 0)
+    filler = found.reals[next_real]
     return varying_like(Pool(poles.join(Poles.of(new)), 1.0 * priority, filler), land.problem)

@@ -101,11 +101,8 @@ def _candidates(
         if real:
             # The ends belong to real poles, and must not hide a peak beside them.
             gain = jnp.pad(2 * gain[1:-1], 1)
-        return (
-            jnp.maximum(gain, highest),
-            jnp.where(gain > highest, k.astype(np.float32), taper_of),
-            on_axis,
-        )
+        taper_of = jnp.where(gain > highest, k.astype(np.float32), taper_of)
+        return jnp.maximum(gain, highest), taper_of, on_axis
 
     zeros = jnp.zeros(bins, np.float32)
     start = zeros, zeros, jnp.zeros((len(rates), 2), np.float32)
@@ -115,7 +112,7 @@ def _candidates(
     edged = highest if real else jnp.pad(highest, 1, "wrap")
     summits = jnp.where((edged[1:-1] >= edged[:-2]) & (edged[1:-1] > edged[2:]), edged[1:-1], 0)
     top, axis = _largest(summits), _largest(on_axis.ravel())
-    peak = top + real
+    peak = top + 1 if real else top
     moduli = jnp.asarray(np.exp(rates))
     peaks = moduli[taper_of[peak].astype(int)] * on_circle(2 * jnp.pi / size * peak)
     reals = moduli[axis // 2] * (1 - 2 * (axis % 2)) + 0j
