@@ -1,6 +1,7 @@
 """Algorithm 7 and its FFT variant."""
 
 import numpy as np
+import pytest
 from dense_weights import weight_values
 from paper_example import paper_example, paper_starts
 from series import POLES, N, noisy, relative
