@@ -28,7 +28,7 @@ from jaxslra.fitting.solve import Solution, solve
 from jaxslra.fitting.status import Status
 from jaxslra.fitting.steps import TRUST_REGION
 from jaxslra.subspace.local_model import LocalModel, least_squares_model
-from jaxslra.subspace.poles import Poles
+from jaxslra.subspace.poles import UNUSED, Poles
 
 # The first rounds search afresh, since a signal fitted under the wrong noise may be far off.
 SEARCHING_ROUNDS = 3
@@ -128,6 +128,7 @@ class _Round(NamedTuple):
     number: jax.Array
     angles: jax.Array
     following: jax.Array
+    hint: Poles  # the poles of `solution`
     solution: Solution
     settled: jax.Array
 
@@ -148,8 +149,8 @@ def _alternate(order: int, request: Request) -> tuple[jax.Array, Solution]:
         return problem, solve(problem, request._replace(hint=hint), explore)
 
     def advance(state: _Round) -> _Round:
-        hint, angles = state.solution.minimum.chart.chains.outward_poles, state.following
-        problem, solution = fit_signal(angles, hint, state.number < SEARCHING_ROUNDS)
+        angles = state.following
+        problem, solution = fit_signal(angles, state.hint, state.number < SEARCHING_ROUNDS)
 
         def evaluate(angles: jax.Array) -> _NoisePoint:
             residual = functools.partial(_innovations, request, solution.minimum.signal)
@@ -162,13 +163,14 @@ def _alternate(order: int, request: Request) -> tuple[jax.Array, Solution]:
         settled = still & (state.number + 1 >= SEARCHING_ROUNDS)
         status = jnp.where(stopping.is_stationary(point.model), solution.status, Status.STALLED)
         solution = solution._replace(status=jnp.maximum(status, solution.status))
-        return varying_like(
-            _Round(state.number + 1, angles, point.angles, solution, settled), request
-        )
+        hint = solution.minimum.chart.chains.outward_poles
+        following = _Round(state.number + 1, angles, point.angles, hint, solution, settled)
+        return varying_like(following, request)
 
     zero, angles = jnp.zeros((), int), jnp.zeros(order)
-    blank = blank_result(fit_signal, angles, Poles.of(jnp.zeros(request.options.rank)), zero == 0)
-    start = varying_like(_Round(zero, angles, angles, blank[1], zero > 0), request)
+    no_hint = Poles.of(jnp.zeros(request.options.rank), UNUSED)
+    _, blank = blank_result(fit_signal, angles, no_hint, zero == 0)
+    start = varying_like(_Round(zero, angles, angles, no_hint, blank, zero > 0), request)
     last = jax.lax.while_loop(lambda s: ~s.settled & (s.number < MAX_ROUNDS), advance, start)
     status = jnp.maximum(last.solution.status, jnp.where(last.settled, 0, Status.MAX_ITER))
     return last.angles, last.solution._replace(status=status.astype(jnp.int32))

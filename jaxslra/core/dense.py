@@ -72,7 +72,8 @@ def pick(values: jax.Array, indices: jax.Array) -> jax.Array:
 def tally(mask: jax.Array) -> jax.Array:
     """How many entries along the last axis are true.
 
-    A floating sum is a library call, where a long logical one compiles a tree of kernels.
+    A floating sum is a library call, where a long logical one compiles a tree of kernels. Single
+    precision halves the memory of a long one, and counts exactly up to 2²⁴.
     """
     return mask.astype(jnp.float32 if SMALL < mask.shape[-1] <= 2**24 else float).sum(axis=-1)
 
@@ -111,6 +112,14 @@ def triangle(rows: jax.Array) -> jax.Array:
     k = rows.shape[1]
     reflected = jnp.linalg.qr(rows, mode="raw")[0].T
     return jnp.where(np.tri(k, dtype=bool).T[: len(rows)], reflected[:k], 0)
+
+
+def gram_triangle(gram: jax.Array) -> jax.Array:
+    """Upper-triangular R with RᴴR = gram, from its lower triangle; NaN if there is none."""
+    # `jnp.linalg.cholesky` would compile a kernel for its mask.
+    return jnp.where(
+        np.tri(len(gram), dtype=bool).T, adjoint(jax.lax.linalg.cholesky_p.bind(gram)), 0
+    )
 
 
 def orthonormal(columns: jax.Array) -> jax.Array:

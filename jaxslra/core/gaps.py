@@ -16,22 +16,22 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
     long one oscillations fade and a trend carries on. `x` is zero where it is missing.
     """
     n = x.shape[1]
+    levels = (n - 1).bit_length()
 
-    def shifted(values: jax.Array, offset: jax.Array) -> jax.Array:
-        index = jnp.arange(n) + offset
-        inside = (index >= 0) & (index < n)
-        return jnp.where(inside[None, None], jnp.take(values, index, 2, mode="clip"), 0)
-
-    def widen(level: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        """Double the width of a triangular window, and add it to the total."""
-        window, total = sums
-        left, right = (shifted(window, sign << level) for sign in (-1, 1))
-        window = (window + (left + right) / 2) * 2.0**-FALL
-        return window, total + window
+    def shifted(values: jax.Array, offset: jax.Array, before: int) -> jax.Array:
+        padded = jnp.pad(values, ((0, 0), (0, 0), (before, n - before)))
+        return jax.lax.dynamic_slice_in_dim(padded, before + offset, n, 2)
 
     def bridged() -> jax.Array:
         both = jnp.where(jnp.arange(2)[:, None, None] == 0, x[None], observed[None])
-        _, (sums, counts) = jax.lax.fori_loop(0, (n - 1).bit_length(), widen, (both, both))
+
+        def narrow(done: jax.Array, total: jax.Array) -> jax.Array:
+            """Horner's rule for a sum of triangular windows, each half as wide as the last."""
+            reach = 1 << (levels - 1 - done)
+            left, right = shifted(total, -reach, n), shifted(total, reach, 0)
+            return both + (total + (left + right) / 2) * 2.0**-FALL
+
+        sums, counts = jax.lax.fori_loop(0, levels, narrow, both)
         return jnp.where(observed | (counts == 0), x, sums / counts)
 
     return jax.lax.cond(jnp.all(tally(observed) == n), lambda: x, bridged)

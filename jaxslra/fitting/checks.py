@@ -81,8 +81,8 @@ def make_request(
         init_poles,
         init_glrr,
         fixed_poles,
-        _as_scalar(max_iter, "max_iter", np.int32),
-        _as_scalar(tol, "tol", np.float64),
+        _as_scalar(max_iter, "max_iter", whole=True),
+        _as_scalar(tol, "tol", whole=False),
         Options(rank, method, effort, bool(undamped), multichannel),
     )
 
@@ -162,12 +162,11 @@ def _as_start_glrr(value: Any, x: Any, rank: int) -> Any:
     return glrr
 
 
-def _as_scalar(value: Any, name: str, dtype: type) -> Any:
+def _as_scalar(value: Any, name: str, whole: bool) -> Any:
     """A number that may be traced, in one type so that new values do not recompile."""
     array = as_array(value, name, real=True)
     known = concrete(array)
-    whole = dtype is np.int32
     if array.ndim or (known is not None and not (known >= 0 and (not whole or known % 1 == 0))):
         kind = "whole number" if whole else "number"
         raise ValueError(f"`{name}` must be one {kind} that is not negative, not {value!r}.")
-    return array.astype(dtype) if known is None else dtype(min(known, 2**30))
+    return array.astype(float) if known is None else np.float64(min(float(known), 2**30))

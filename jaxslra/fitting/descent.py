@@ -60,7 +60,8 @@ class Stopping(NamedTuple):
         return self.reached(model) | jnp.isnan(share) | stuck | hopeless | (steps >= self.max_iter)
 
     def is_stationary(self, model: LocalModel) -> jax.Array:
-        return self.stationarity(model) <= jnp.maximum(self.tol, GOOD_ENOUGH)
+        share = self.stationarity(model)
+        return (share <= self.tol) | (share <= GOOD_ENOUGH)
 
     def stationarity(self, model: LocalModel) -> jax.Array:
         """The share of the residual in the tangent space, beyond what rounding explains."""

@@ -88,7 +88,7 @@ def _strongest_bins(spectrum: jax.Array, half: int, slots: int, real: bool) -> j
     if count >= available:
         return 2 * jnp.arange(available)
     # A Hann window, applied to the spectrum, keeps the skirts of a strong mode from taking all.
-    edged = jnp.pad(spectrum, ((0, 0), (1, 2)))
-    power = squared(2 * edged[:, 1:-1] - edged[:, :-2] - edged[:, 2:]).sum(0)
+    below, at, above = (jax.lax.pad(spectrum, 0j, [(0, 0, 0), (k, 1 - k, 0)]) for k in (1, 0, -1))
+    power = squared(2 * at - below - above).sum(0)
     power = power[: 2 * available].reshape(-1, 2).sum(1)
     return 2 * jax.lax.top_k(power.astype(jnp.float32), count)[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.control import varying_like
-from jaxslra.core.dense import eye, invert_triangle, matvec, product, triangle
+from jaxslra.core.dense import eye, gram_triangle, invert_triangle, matvec, product, triangle
 from jaxslra.subspace.local_model import LocalModel
 
 
@@ -36,30 +36,34 @@ def inverse_hessian(model: LocalModel, damping: jax.Array | float) -> tuple[jax.
     whitener = invert_triangle(
         triangle(jnp.concatenate([model.root, jnp.sqrt(damping * identity)]))
     )
-    lower = jnp.linalg.cholesky(identity - product(whitener.T, model.excess, whitener))
-    return whitener, invert_triangle(jnp.where(jnp.isnan(lower[-1, -1]), identity, lower.T))
+    upper = gram_triangle(identity - product(whitener.T, model.excess, whitener))
+    return whitener, invert_triangle(jnp.where(jnp.isnan(upper[-1, -1]), identity, upper))
 
 
 @jax.jit
 def _trusted(model: LocalModel, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Newton's step, damped until it fits the radius by Hebden's iteration on 1/length."""
-    radius = RADIUS * reach
+    """Newton's step, damped until it fits the radius by Hebden's iteration on 1/length.
+
+    `share` is the part of the step that lies within the radius.
+    """
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        count, damping, _ = state[1]
+        count, damping, _, _ = state[1]
         root = product(*inverse_hessian(model, damping))
         step = matvec(root, matvec(root.T, model.descent))
         length, slope = jnp.linalg.norm(step), jnp.sum(matvec(root.T, step) ** 2)
-        damping += length**2 / slope * (length / radius - 1)
-        return step, jnp.stack([count + 1, damping, length])
+        share = reach / (length / RADIUS)
+        damping += length**2 / slope * (1 / share - 1)
+        used = jnp.minimum(length / RADIUS, reach)
+        return step, jnp.stack([count + 1, damping, jnp.minimum(share, 1), used])
 
     def too_long(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        count, _, length = state[1]
-        return (count < 8) & (length > 1.5 * radius)
+        count, _, share, _ = state[1]
+        return (count < 8) & (1.5 * share < 1)
 
-    start = varying_like((model.descent, jnp.asarray(np.array([0, 0, np.inf]))), model, reach)
-    step, (_, _, length) = jax.lax.while_loop(too_long, attempt, start)
-    return step * (radius / jnp.maximum(length, radius)), jnp.minimum(length / RADIUS, reach)
+    start = varying_like((model.descent, jnp.asarray(np.array([0, 0, 0, 1.0]))), model, reach)
+    step, (_, _, share, used) = jax.lax.while_loop(too_long, attempt, start)
+    return step * share, used
 
 
 def _halved(exact: bool) -> StepRule:

@@ -23,6 +23,8 @@ CANDIDATES = 6
 RATE_STEP = 3.0
 # An exchange could gain if a candidate offers this share of what the weakest mode is worth.
 CLOSE_CALL = 0.2
+# The last bits of a peak's height hold the number of its taper, which saves a second long array.
+TAG = 63
 
 
 class Candidates(NamedTuple):
@@ -89,8 +91,8 @@ def _candidates(
     size = 2 * fast_length(n if n < 2**22 else n * 9 // 16)
     bins = size // 2 + 1 if real else size
 
-    def scan(k: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        highest, taper_of, on_axis = found
+    def scan(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        highest, on_axis = found
         rate = jax.lax.dynamic_index_in_dim(rates, k, keepdims=False)
         taper = jnp.exp(rate * (jnp.arange(n) - jnp.where(rate > 0, n - 1, 0))).astype(np.float32)
         norm = jnp.sum(envelope.astype(np.float32) * taper[None] ** 2, axis=1, keepdims=True)
@@ -101,20 +103,19 @@ def _candidates(
         if real:
             # The ends belong to real poles, and must not hide a peak beside them.
             gain = jnp.pad(2 * gain[1:-1], 1)
-        taper_of = jnp.where(gain > highest, k.astype(np.float32), taper_of)
-        return jnp.maximum(gain, highest), taper_of, on_axis
+        tagged = gain.view(np.int32) & ~TAG | k.astype(np.int32)
+        return jnp.maximum(tagged.view(np.float32), highest), on_axis
 
-    zeros = jnp.zeros(bins, np.float32)
-    start = zeros, zeros, jnp.zeros((len(rates), 2), np.float32)
+    start = jnp.zeros(bins, np.float32), jnp.zeros((len(rates), 2), np.float32)
     count = jnp.where(tapered, len(rates), 1)
-    highest, taper_of, on_axis = jax.lax.fori_loop(0, count, scan, varying_like(start, residual))
+    highest, on_axis = jax.lax.fori_loop(0, count, scan, varying_like(start, residual))
 
     edged = highest if real else jnp.pad(highest, 1, "wrap")
     summits = jnp.where((edged[1:-1] >= edged[:-2]) & (edged[1:-1] > edged[2:]), edged[1:-1], 0)
     top, axis = _largest(summits), _largest(on_axis.ravel())
     peak = top + 1 if real else top
     moduli = jnp.asarray(np.exp(rates))
-    peaks = moduli[taper_of[peak].astype(int)] * on_circle(2 * jnp.pi / size * peak)
+    peaks = moduli[highest[peak].view(np.int32) & TAG] * on_circle(2 * jnp.pi / size * peak)
     reals = moduli[axis // 2] * (1 - 2 * (axis % 2)) + 0j
     return Candidates(peaks, reals, cost * jnp.maximum(summits[top[0]], on_axis.ravel()[axis[0]]))
 

@@ -52,4 +52,5 @@ def _drowned(
         matched = squared(x - fitted) <= NOTICEABLE**2 * variation
         return (jnp.where(seen, matched - 0.1, 0).sum() < 0) & (variation > (64 * EPS) ** 2)
 
+    # As a branch these operations are rarely run, and leave a short series on one core.
     return jax.lax.cond(decides, misses_detail, lambda: decides)

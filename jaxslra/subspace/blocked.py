@@ -134,7 +134,7 @@ class Compressed(NamedTuple):
             rest = sums - jnp.sum(self.roots * white.conj()[:, None], axis=2)
             estimate = cost - diagonal_of(local.T @ (sums + rest)).real.sum()
             cost, sums = jax.lax.cond(
-                estimate > SUBTRACTION_FLOOR * cost,
+                estimate / cost > SUBTRACTION_FLOOR,
                 lambda: (estimate, rest),
                 lambda: self.channel.residual_sums(self.unit, local),
             )
@@ -165,6 +165,6 @@ def _dot(weighted: jax.Array, v: jax.Array) -> jax.Array:
 
 def _root(grams: jax.Array) -> jax.Array:
     """Cholesky factors from lower triangles, for blocks that may hold few samples or none."""
-    slack = 2 * EPS * diagonal_of(grams).real.sum(-1) + TINY
-    identity = jnp.broadcast_to(eye(grams.shape[-1]), grams.shape)
-    return jnp.linalg.cholesky(grams + slack[..., None, None] * identity, symmetrize_input=False)
+    k = grams.shape[-1]
+    raised = jnp.where(eye(k, bool), grams * (1 + 2 * k * EPS) + TINY, grams)
+    return jnp.linalg.cholesky(raised, symmetrize_input=False)

@@ -52,9 +52,7 @@ class CascadePoint(NamedTuple):
 def evaluate(poles: Poles, data: Channel, grid: Grid, undamped: bool) -> CascadePoint:
     """Project the channels `data` (axis 0) on the subspace of `poles`, and expand the cost."""
     chains = realise(poles, grid.n, real=not jnp.iscomplexobj(data.x))
-    identity = eye(len(chains.drive), chains.drive.dtype)
-    basis = tabulate(grid, chains.matrix, identity, chains.drive[None], chains.backward)
-    unit = _block_basis(chains, grid)
+    basis, unit = _bases(chains, grid, powers=1 if isinstance(data, WrittenOut) else 3)
     channels, amplitudes = over_channels(
         lambda channel: _reduce(chains, basis, grid, channel.seen_through(unit)), data
     )
@@ -97,17 +95,18 @@ def _determined(chains: Realisation, amplitudes: Amplitudes) -> jax.Array:
     return ~jnp.any(sizes.max(axis=(1, 2)) > FAINT * least)
 
 
-def _block_basis(chains: Realisation, grid: Grid) -> jax.Array:
-    """Orthonormal columns whose first r, 2r and 3r span Z(a), Z(a²) and Z(a³) within a block.
+def _bases(chains: Realisation, grid: Grid, powers: int) -> tuple[Tables, jax.Array]:
+    """The tables of Z, and orthonormal columns whose first kr span Z(aᵏ) within a block.
 
-    These hold the signal and its first and second derivatives, whatever the amplitudes.
+    Three powers hold the signal and its first and second derivatives, whatever the amplitudes.
     """
-    a, b = chains.matrix, chains.drive
+    a, b, r = chains.matrix, chains.drive, len(chains.drive)
     link, zero = chains.coupling(chains.read), jnp.zeros_like(a)
-    thrice = jnp.block([[a, zero, zero], [link, a, zero], [zero, link, a]])
-    start = jnp.pad(b, (0, 2 * len(b)))[None]
-    tables = tabulate(grid, thrice, start, start, jnp.tile(chains.backward, 3))
-    return orthonormal(tables.inner[:, 0])
+    thrice = [[a, zero, zero], [link, a, zero], [zero, link, a]]
+    matrix = jnp.block([row[:powers] for row in thrice[:powers]])
+    read, start = eye(len(matrix), a.dtype)[:r], jnp.pad(b, (0, len(matrix) - r))[None]
+    outer, inner = tabulate(grid, matrix, read, start, jnp.tile(chains.backward, powers))
+    return Tables(outer[:, :, :r], inner[:, :, :r]), orthonormal(inner[:, 0])
 
 
 def _reduce(

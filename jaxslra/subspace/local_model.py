@@ -16,6 +16,7 @@ from jaxslra.core.dense import (
     adjoint,
     diagonal,
     diagonal_of,
+    gram_triangle,
     invert_triangle,
     matvec,
     product,
@@ -86,7 +87,7 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
         return by_reflections(rows)
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint(rows) @ rows
-    upper = adjoint(jnp.linalg.cholesky(gram, symmetrize_input=False))
+    upper = gram_triangle(gram)
     condition = jnp.sum(diagonal_of(gram).real * squared(invert_triangle(upper)).sum(1))
     return jax.lax.cond(condition < MILD**2, lambda: upper, lambda: by_reflections(rows))
 

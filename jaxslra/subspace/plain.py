@@ -16,10 +16,10 @@ import numpy as np
 
 from jaxslra.core.control import over_channels
 from jaxslra.core.dense import (
-    adjoint,
     diagonal,
     diagonal_of,
     eye,
+    gram_triangle,
     invert_triangle,
     matvec,
     product,
@@ -157,7 +157,7 @@ def _reduce(
     r = len(unused)
     row, column = np.indices((2 * r, 2 * r))
     gram = grams[row // r + column // r, row % r, column % r] + diagonal(jnp.tile(unused, 2))
-    upper = adjoint(jnp.linalg.cholesky(gram, symmetrize_input=False))
+    upper = gram_triangle(gram)
     apart = jnp.all(squared(diagonal_of(upper)) >= APART * diagonal_of(gram).real)
     whitener = invert_triangle(upper[:r, :r])
     explained = matvec(whitener.T, data[0])

@@ -112,9 +112,7 @@ def _runs_backward(poles: jax.Array, n: int) -> jax.Array:
     growth = jnp.clip(n / 2 * jnp.log(squared(poles) + TINY), low, high)
     marks = jnp.pad(growth, (0, 1), constant_values=high)
     gaps = marks - jnp.where(marks[None] < marks[:, None], marks[None], low).max(axis=1)
-    # A pole lies above the widest gap if none beyond it is wider than those up to its own.
-    passed = marks[None] <= growth[:, None]
-    return jnp.where(passed, gaps[None], 0).max(1) >= jnp.where(passed, 0, gaps[None]).max(1)
+    return growth >= marks[jnp.argmax(gaps)]
 
 
 def _mirrors(poles: jax.Array, backward: jax.Array, n: int) -> jax.Array:
@@ -139,19 +137,23 @@ def _sections(
     `side` is +1 and -1 for the two states of a pair, and 0 for a first-order section.
     """
     m = squared(mirrors)
-    drive = jnp.sqrt(1 - m)
-    single = (poles, 0 * poles, drive + 0j, (1 - mirrors.conj() * poles) / drive, -mirrors.conj())
-    if not real:
-        return single
-    # Written through the distances to ±1, which keep their accuracy for slow oscillations.
-    own, other = squared(1 + side * poles), squared(1 - side * poles)
-    own_mirror, other_mirror = squared(1 + side * mirrors), squared(1 - side * mirrors)
-    drive = jnp.sqrt((1 - m) / 2 * own_mirror)
-    paired = (
-        side * (own / 2 - 1),
-        -side * other / 2 * jnp.sqrt(own_mirror / other_mirror),
-        drive,
-        side * (m * own - own_mirror) / (2 * drive),
-        jnp.where(side > 0, m, 1),
-    )
-    return tuple(jnp.where(side == 0, a.real, b) for a, b in zip(single, paired, strict=True))
+    # The third and fourth entries are b² and bc.
+    entries: tuple[jax.Array, ...]
+    entries = (poles, 0 * poles, 1 - m, 1 - mirrors.conj() * poles, -mirrors.conj())
+    if real:
+        # Written through the distances to ±1, which keep their accuracy for slow oscillations.
+        own, other = squared(1 + side * poles), squared(1 - side * poles)
+        own_mirror, other_mirror = squared(1 + side * mirrors), squared(1 - side * mirrors)
+        paired = (
+            side * (own / 2 - 1),
+            -side * other / 2 * jnp.sqrt(own_mirror / other_mirror),
+            (1 - m) / 2 * own_mirror,
+            side * (m * own - own_mirror) / 2,
+            jnp.where(side > 0, m, 1),
+        )
+        entries = tuple(
+            jnp.where(side == 0, a.real, b) for a, b in zip(entries, paired, strict=True)
+        )
+    diagonal, beside, power, through, gain = entries
+    drive = jnp.sqrt(power).astype(diagonal.dtype)
+    return diagonal, beside, drive, through / drive, gain

@@ -136,5 +136,7 @@ def _doubled(rows: jax.Array, squares: list[_Doubler]) -> jax.Array:
     """`rows[i] @ P^k` at [i, k], for each k below 2^m, given the m matrices P, P², P⁴ and so on."""
     table = rows
     for square in reversed(squares):
-        table = jax.lax.dot(table, square.wide).reshape(-1, rows.shape[1])
+        # One row would compile two kernels as a library call.
+        times = product if len(table) == 1 else jax.lax.dot
+        table = times(table, square.wide).reshape(-1, rows.shape[1])
     return table.reshape(len(rows), -1, rows.shape[1])

@@ -1,0 +1,38 @@
+"""What the search takes its starts from: bridged gaps, and the modes left in a residual."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from series import noise
+
+from jaxslra.core.gaps import FALL, bridge_gaps
+from jaxslra.core.metric import Diagonal
+from jaxslra.fitting import survey
+from jaxslra.fitting.problem import Problem
+
+pytestmark = pytest.mark.quick
+
+
+@pytest.mark.parametrize("n", [32, 33])
+def test_gaps_are_bridged_by_a_sum_of_triangular_windows(n):
+    observed = np.stack([noise(n) < 0.5, np.arange(n) < 2])
+    x = noise((2, n), 1) * observed
+    window = total = np.eye(n)
+    for reach in 2 ** np.arange(int(np.ceil(np.log2(n)))):
+        window = window @ (np.eye(n) + (np.eye(n, k=reach) + np.eye(n, k=-reach)) / 2) / 2**FALL
+        total = total + window
+    expected = np.where(observed, x, (x @ total.T) / (observed @ total.T))
+    np.testing.assert_allclose(jax.jit(bridge_gaps)(x, observed), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("growth", [-54, -6, 0, 2, 18])
+def test_the_first_candidate_is_the_mode_in_the_residual(growth):
+    n, pole = 500, np.exp(growth / 500 + 0.4j * np.pi)
+    x = (pole ** np.arange(n)).real[None]
+    problem = Problem(jnp.array(x), Diagonal(jnp.ones((1, n), bool)))
+    find = jax.jit(survey._candidates, static_argnums=3)
+    found = find(problem, 0 * x, np.sum(x**2), False, True)
+    assert abs(found.peaks[0]) == pytest.approx(abs(pole), rel=1e-12)
+    assert np.angle(found.peaks[0]) == pytest.approx(0.4 * np.pi, abs=(1 + abs(growth) / 5) / n)
+    assert found.gain == pytest.approx(np.sum(x**2), rel=0.15)
