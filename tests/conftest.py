@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import pytest
 import jaxslra  # noqa: F401  (turns on float64)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects, and at the default rate collections take a tenth of the time.
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture
@@ -51,3 +54,4 @@ def few_kernels():
     yield
     # Each compiled kernel holds memory maps, and a process may only have so many.
     jax.clear_caches()
+    gc.collect()

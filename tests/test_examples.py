@@ -32,7 +32,10 @@ def test_no_example_is_left_out():
     assert {path.stem for path in EXAMPLES.glob("*.py")} == {*CLAIMS, *others}
 
 
-@pytest.mark.parametrize("name", CLAIMS)
+# Optimised, the quickstart shares its program with a test of the reference series.
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.optimised] * (n == "quickstart")) for n in CLAIMS]
+)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))

@@ -18,7 +18,7 @@ METHODS = ["vp", "s-vp", "s-vp-h"]
 
 def textbook(x, glrr, covariance, observed):
     """The constrained least-squares problem, by its dense optimality system."""
-    q = jnp.stack([jnp.pad(glrr, (i, N - 4 - i)) for i in range(N - 3)])
+    q = jnp.tensordot(glrr, np.array([np.eye(N - 3, N, k) for k in range(4)]), 1)
     seen = np.flatnonzero(observed)
     block = np.ix_(seen, seen)
     w = jnp.zeros((N, N)).at[block].set(jnp.linalg.inv(covariance[block]))

@@ -83,10 +83,10 @@ def fit_multichannel(x: Any, rank: int, **options: Any) -> Fit:
         A `Fit` with one cost and one set of poles for all channels.
 
     Examples:
-        >>> t = np.arange(60)
-        >>> fit = jaxslra.fit_multichannel([np.cos(0.3 * t), 2 * np.sin(0.3 * t)], rank=2)
-        >>> fit.modes().amplitude[:, 0].round(6).tolist()
-        [1.0, 2.0]
+        >>> t = np.arange(200)
+        >>> fit = jaxslra.fit_multichannel([5 + np.cos(0.3 * t), 3 + 2 * np.sin(0.3 * t)], rank=3)
+        >>> fit.modes().amplitude[:, :2].round(6).tolist()
+        [[5.0, 1.0], [3.0, 2.0]]
     """
     return fit_batch(make_request(x, rank, with_defaults(options), multichannel=True))
 
