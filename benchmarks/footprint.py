@@ -3,10 +3,12 @@
 Run: python benchmarks/footprint.py
 """
 
+import itertools
 import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 
 import jax
@@ -16,27 +18,30 @@ from baseline import make_series
 import jaxslra
 
 # Fresh processes for each single series. The cases take turns, since timings drift.
-ROUNDS = 3
-# Length, rank, series, and whether the caller wraps the fit in its own jit.
+ROUNDS = 5
+JIT, CACHED = ", inside jax.jit", ", from the persistent cache"
+# Length, rank, series, and how the fit is called.
 CASES = [
-    (256, 4, 1, False),
-    (10**5, 4, 1, False),
-    (10**6, 4, 1, False),
-    (10**7, 4, 1, False),
-    (10**5, 10, 1, False),
-    (256, 4, 100_000, False),
-    (256, 4, 1, True),
-    (10**5, 4, 1, True),
+    (256, 4, 1, ""),
+    (10**5, 4, 1, ""),
+    (10**6, 4, 1, ""),
+    (10**7, 4, 1, ""),
+    (10**5, 10, 1, ""),
+    (256, 4, 100_000, ""),
+    (256, 4, 1, JIT),
+    (10**5, 4, 1, JIT),
+    (10**5, 4, 1, CACHED),
 ]
 
 
-def measure(n: int, rank: int, count: int, jit: bool) -> list[float]:
+def measure(n: int, rank: int, count: int, how: str, cache: str) -> list[float]:
     """The first call's time, the fastest later one, the peak in GB, and the share converged."""
+    jax.config.update("jax_compilation_cache_dir", cache if how == CACHED else None)
     rng = np.random.default_rng(0)
     x = np.empty((count, n))
     for row in x:
         row[:] = make_series(n, rank, rng)
-    fit, times = jax.jit(jaxslra.fit, static_argnums=1) if jit else jaxslra.fit, []
+    fit, times = jax.jit(jaxslra.fit, static_argnums=1) if how == JIT else jaxslra.fit, []
     for _ in range(1 if count > 1 else 4):
         started = time.perf_counter()
         converged = np.mean(np.asarray(fit(x.squeeze(), rank).converged))
@@ -45,20 +50,26 @@ def measure(n: int, rank: int, count: int, jit: bool) -> list[float]:
     return [times[0], min(times[1:], default=np.nan), peak, converged]
 
 
+def in_fresh_process(case: tuple[int, int, int, str], cache: str) -> list[float]:
+    command = [sys.executable, __file__, json.dumps([*case, cache])]
+    return json.loads(subprocess.check_output(command))
+
+
 def main() -> None:
-    runs: list[list[list[float]]] = [[] for _ in CASES]
-    for turn in range(ROUNDS):
-        for k, (_, _, count, _) in enumerate(CASES):
+    runs: dict[tuple[int, int, int, str], list[list[float]]] = {case: [] for case in CASES}
+    with tempfile.TemporaryDirectory() as cache:
+        for turn, case in itertools.product(range(ROUNDS), CASES):
+            _, _, count, how = case
+            if how == CACHED and turn == 0:
+                in_fresh_process(case, cache)
             if count == 1 or turn == 0:
-                runs[k].append(
-                    json.loads(subprocess.check_output([sys.executable, __file__, str(k)]))
-                )
+                runs[case].append(in_fresh_process(case, cache))
     print("| Cold fit | First call (s) | Range | Later calls (s) | Peak memory (GB) | Converged |")
     print("|---" * 6 + "|")
-    for (n, rank, count, jit), rows in zip(CASES, runs, strict=True):
+    for (n, rank, count, how), rows in runs.items():
         first, later, peak, converged = np.transpose(rows)
         work = f"{count} × {n}" if count > 1 else f"N = {n}"
-        work += f", r = {rank}" + ", inside jax.jit" * jit
+        work += f", r = {rank}{how}"
         spread = f"{first.min():.1f} to {first.max():.1f} | {np.median(later):.2g}"
         times = f"{np.median(first):.1f} | {spread if count == 1 else 'one run | not run'}"
         print(f"| {work} | {times} | {peak.max():.2f} | {converged.min():.0%} |")
@@ -66,6 +77,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(json.dumps(measure(*CASES[int(sys.argv[1])])))
+        print(json.dumps(measure(*json.loads(sys.argv[1]))))
     else:
         main()
