@@ -53,6 +53,12 @@ def product(*matrices: jax.Array) -> jax.Array:
     return jnp.sum(spread(left, shape, (0, 1)) * spread(right, shape, (1, 2)), axis=1)
 
 
+def overlaps(left: jax.Array, right: jax.Array) -> jax.Array:
+    """leftᴴ @ right. With a transpose folded into it, XLA would select a much slower routine."""
+    barrier = jax.lax.optimization_barrier
+    return barrier(barrier(adjoint(left)) @ right)
+
+
 def diagonal(entries: jax.Array) -> jax.Array:
     """The diagonal matrix with these entries."""
     return jnp.where(eye(len(entries), bool), entries[None], 0)

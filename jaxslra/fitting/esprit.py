@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.core.dense import adjoint, block_eigenvalues, eye, on_circle, scattered, squared
+from jaxslra.core.dense import (
+    adjoint,
+    block_eigenvalues,
+    eye,
+    on_circle,
+    overlaps,
+    scattered,
+    squared,
+)
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.poles import FREE, UNUSED, Poles
 
@@ -26,8 +34,10 @@ def esprit(x: jax.Array, slots: int, order: jax.Array | int) -> Poles:
     left = scattered(len(plain), width).astype(x.dtype)
     for sweep in range(SWEEPS):
         right = left
-        left, triangular = jnp.linalg.qr((adjoint(plain) if sweep % 2 else plain) @ right)
-    projected = adjoint(left) @ (shifted @ right)
+        left, triangular = jnp.linalg.qr(
+            adjoint(overlaps(right, plain)) if sweep % 2 else plain @ right
+        )
+    projected = overlaps(left, shifted @ right)
     floor = EPS * jnp.abs(projected).max() + TINY
     weak = eye(width, bool) & (squared(triangular) <= floor**2)
     transition = jax.lax.linalg.triangular_solve(
@@ -52,15 +62,15 @@ def _loewner_pencil(x: jax.Array, slots: int) -> tuple[jax.Array, jax.Array]:
     """The Hankel matrices of x[n] and of x[n + 1], on the strongest frequencies; square."""
     real, half = not jnp.iscomplexobj(x), fast_length(x.shape[1] // 2)
     spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(x[:, : 2 * half])
-    bins = _strongest_bins(spectrum, half, slots, real)
-    bins = jnp.stack([bins, jnp.where(bins < spectrum.shape[1] - 1, bins + 1, bins - 1)])
-    (alpha, beta), values = on_circle(-jnp.pi / half * bins), spectrum[:, bins]
-    alpha, at_alpha = alpha[None, :, None, None], values[:, 0, :, None, None]
-    beta, at_beta = beta[None, None, None], values[:, 1, None, None]
-    if real:
-        mirrored = np.array([False, True])[None, None, :, None]
-        beta, at_beta = (jnp.where(mirrored, v.conj(), v) for v in (beta, at_beta))
-    gap = (alpha - beta).conj() / squared(alpha - beta)
+    even = _strongest_bins(spectrum, half, slots, real)
+    odd = jnp.where(even < spectrum.shape[1] - 1, even + 1, even - 1)
+    sides = np.array([1, -1] if real else [1])[None, None, :, None]
+    # XLA computes a sine anew for each entry that uses it, but stores a quotient.
+    alpha = 1 / on_circle(jnp.pi / half * even[None, :, None, None])
+    beta = 1 / on_circle(jnp.pi / half * sides * odd[None, None, None])
+    at_alpha, at_beta = spectrum[:, even, None, None], spectrum[:, None, None, odd]
+    at_beta = jnp.where(sides < 0, at_beta.conj(), at_beta)
+    gap = (alpha - beta).conj() * (1 / squared(alpha - beta))
     quotients = (alpha * at_alpha - beta * at_beta) * gap, (at_alpha - at_beta) * gap
     plain, shifted = (_in_real_terms(q) if real else q[:, :, 0] for q in quotients)
     if len(x) == 1:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.control import varying_like
-from jaxslra.core.dense import adjoint, diagonal_of, eye, tally
+from jaxslra.core.dense import diagonal_of, eye, overlaps, tally
 from jaxslra.core.metric import Diagonal, Metric
 from jaxslra.core.precision import EPS, TINY
 from jaxslra.subspace.tables import Grid, Tables
@@ -147,8 +147,7 @@ class Compressed(NamedTuple):
         return jnp.einsum("cjs,jsm->jmc", local, self.roots[:, :k, :k]).reshape(-1, len(outer))
 
     def _coordinates(self, columns: jax.Array) -> jax.Array:
-        # Folding the transpose into the product would select a much slower routine.
-        return jax.lax.optimization_barrier(adjoint(self.unit)) @ columns
+        return overlaps(self.unit, columns)
 
 
 Channel = Tabulated | WrittenOut
