@@ -56,7 +56,7 @@ def product(*matrices: jax.Array) -> jax.Array:
 def overlaps(left: jax.Array, right: jax.Array) -> jax.Array:
     """leftᴴ @ right. With a transpose folded into it, XLA would select a much slower routine."""
     barrier = jax.lax.optimization_barrier
-    return barrier(barrier(adjoint(left)) @ right)
+    return barrier(barrier(adjoint(left)) @ barrier(right))
 
 
 def diagonal(entries: jax.Array) -> jax.Array:

@@ -19,6 +19,7 @@ from jaxslra.core.dense import (
     gram_triangle,
     invert_triangle,
     matvec,
+    overlaps,
     product,
     squared,
     triangle,
@@ -27,8 +28,8 @@ from jaxslra.core.precision import EPS, TINY
 
 # Directions weaker than this share of a column are rounding noise, and are held still.
 RIDGE = 64 * EPS
-# Large matrices try normal equations, up to this scaled condition number.
-MILD = 300.0
+# From this many multiplications on, normal equations are tried, up to this scaled condition number.
+LARGE, MILD = 2**14, 300.0
 
 
 class Expansion(NamedTuple):
@@ -83,10 +84,10 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
         largest = jnp.where(peers, squared(upper).sum(0)[None], 0).max(axis=1)
         return triangle(jnp.concatenate([upper, diagonal(RIDGE * jnp.sqrt(largest) + TINY**0.5)]))
 
-    if rows.size <= THREADED:
+    if rows.size <= THREADED and rows.size * rows.shape[1] < LARGE:
         return by_reflections(rows)
     # Normal equations are several times faster, and are kept only where they lose little.
-    gram = adjoint(rows) @ rows
+    gram = overlaps(rows, rows)
     upper = gram_triangle(gram)
     condition = jnp.sum(diagonal_of(gram).real * squared(invert_triangle(upper)).sum(1))
     return jax.lax.cond(condition < MILD**2, lambda: upper, lambda: by_reflections(rows))
