@@ -17,9 +17,10 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
     """
     n = x.shape[1]
     levels = (n - 1).bit_length()
+    widest = 1 << levels >> 1
 
     def shifted(values: jax.Array, offset: jax.Array, before: int) -> jax.Array:
-        padded = jnp.pad(values, ((0, 0), (0, 0), (before, n - before)))
+        padded = jnp.pad(values, ((0, 0), (0, 0), (before, widest - before)))
         return jax.lax.dynamic_slice_in_dim(padded, before + offset, n, 2)
 
     def bridged() -> jax.Array:
@@ -27,8 +28,8 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
 
         def narrow(done: jax.Array, total: jax.Array) -> jax.Array:
             """Horner's rule for a sum of triangular windows, each half as wide as the last."""
-            reach = 1 << (levels - 1 - done)
-            left, right = shifted(total, -reach, n), shifted(total, reach, 0)
+            reach = widest >> done
+            left, right = shifted(total, -reach, widest), shifted(total, reach, 0)
             return both + (total + (left + right) / 2) * 2.0**-FALL
 
         sums, counts = jax.lax.fori_loop(0, levels, narrow, both)
