@@ -173,6 +173,11 @@ def test_what_is_known_under_jit_still_raises():
         jax.jit(lambda x: jaxslra.fit(x, 4, weights=-np.ones(N)))(WHOLE)
 
 
+def test_a_traced_max_iter_is_rounded_down():
+    steps = jax.jit(lambda k: jaxslra.fit(WHOLE, 4, init_poles=POLES, max_iter=k).iterations)
+    assert steps(1.5) == 1 and steps(2.0) == 2
+
+
 def run(code, **environment):
     command = [sys.executable, "-c", code]
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)

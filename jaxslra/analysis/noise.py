@@ -128,7 +128,7 @@ class _Round(NamedTuple):
     number: jax.Array
     angles: jax.Array
     following: jax.Array
-    hint: Poles  # the poles of `solution`
+    hint: Poles  # the poles of `solution`; none at first, when that is only filler
     solution: Solution
     settled: jax.Array
 

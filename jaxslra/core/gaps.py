@@ -20,6 +20,7 @@ def bridge_gaps(x: jax.Array, observed: jax.Array) -> jax.Array:
     widest = 1 << levels >> 1
 
     def shifted(values: jax.Array, offset: jax.Array, before: int) -> jax.Array:
+        # Padded differently for each side, the array is never stored: XLA fuses it away.
         padded = jnp.pad(values, ((0, 0), (0, 0), (before, widest - before)))
         return jax.lax.dynamic_slice_in_dim(padded, before + offset, n, 2)
 

@@ -169,4 +169,6 @@ def _as_scalar(value: Any, name: str, whole: bool) -> Any:
     if array.ndim or (known is not None and not (known >= 0 and (not whole or known % 1 == 0))):
         kind = "whole number" if whole else "number"
         raise ValueError(f"`{name}` must be one {kind} that is not negative, not {value!r}.")
-    return array.astype(float) if known is None else np.float64(min(float(known), 2**30))
+    if known is None:
+        return array.astype(np.int32 if whole else float).astype(float)
+    return np.float64(min(float(known), 2**30))
