@@ -44,11 +44,16 @@ def lay_out(counts: jax.Array, slots: int, *keys: jax.Array) -> tuple[jax.Array,
 
     Returns the item in each slot and the slot's place within its item; the place is -1 where
     the items run out. Comparing all pairs is quicker than a sort, to run and to compile.
+
+    XLA computes a cheap key anew for each side of a comparison, and may round a sum of products
+    differently on each. Near ties would then share a slot, so pass integers or what XLA stores:
+    a loop's state, a logarithm, or a multiple of one.
     """
     index = np.arange(len(counts))
     before = jnp.asarray(index[None] < index[:, None])
     for key in reversed(keys):
         before = jnp.where(key[None] == key[:, None], before, key[None] < key[:, None])
+    before &= index[None] != index[:, None]
     place = np.arange(slots)[:, None] - jnp.sum(before * counts[None], axis=1)[None]
     owns = (place >= 0) & (place < counts[None])
     return jnp.sum(owns * index[None], axis=1), jnp.sum(owns * (place + 1), axis=1) - 1

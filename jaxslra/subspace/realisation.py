@@ -75,10 +75,11 @@ class Realisation(NamedTuple):
 
 def realise(poles: Poles, n: int, real: bool) -> Realisation:
     """The chains for a series of n samples, in real arithmetic if `real`."""
-    backward = _runs_backward(poles.values, n)
+    growth = n / 2 * jnp.log(squared(poles.values) + TINY)
+    backward = _runs_backward(growth)
     # Fast-decaying sections go first: over n samples only they are truly all-pass.
     group = jnp.where(poles.role == UNUSED, 4, 2 * backward + poles.role)
-    slowness = jnp.where(backward, -1, 1) * squared(poles.values)
+    slowness = jnp.where(backward, -growth, growth)
     owner, place = lay_out(slot_counts(poles.values, real), len(group), group, slowness)
     backward, role, local = (pick(v, owner) for v in (backward, poles.role, poles.values))
     # Inverting a pair makes its lower pole the upper one.
@@ -106,10 +107,10 @@ def realise(poles: Poles, n: int, real: bool) -> Realisation:
     )
 
 
-def _runs_backward(poles: jax.Array, n: int) -> jax.Array:
+def _runs_backward(growth: jax.Array) -> jax.Array:
     """Which poles to invert. A cluster must not be divided, so cut where the gap is widest."""
     low, high = GROWTH_SPLIT
-    growth = jnp.clip(n / 2 * jnp.log(squared(poles) + TINY), low, high)
+    growth = jnp.clip(growth, low, high)
     marks = jnp.pad(growth, (0, 1), constant_values=high)
     gaps = marks - jnp.where(marks[None] < marks[:, None], marks[None], low).max(axis=1)
     return growth >= marks[jnp.argmax(gaps)]
