@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxslra.core.autoregression import from_partial
 from jaxslra.core.batching import in_turn
+from jaxslra.core.compilation import compiled
 from jaxslra.core.control import blank_result, varying_like
 from jaxslra.core.dense import inverse
 from jaxslra.core.inputs import as_integer, concrete
@@ -96,7 +97,7 @@ def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
     return _fit_ar_batch(request, order)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(compiled, static_argnums=1)
 def _fit_ar_batch(request: Request, order: int) -> ARFit:
     return over_series(functools.partial(_fit_ar_one, order), request)
 

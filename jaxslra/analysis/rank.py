@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxslra.core.compilation import compiled
 from jaxslra.core.control import blank_result, varying_like
 from jaxslra.fitting.api import with_defaults
 from jaxslra.fitting.checks import make_request, require_cascade
@@ -116,8 +118,8 @@ class _Best(NamedTuple):
     latest: Poles  # of the rank before, as one more start: the cost then never rises with rank
 
 
-@jax.jit
-def _try_rank(request: Request, best: _Best, rank: jax.Array) -> tuple[_Best, jax.Array]:
+@compiled
+def _try_rank(request: Request, best: _Best, rank: ArrayLike) -> tuple[_Best, jax.Array]:
     request = request._replace(used_rank=rank, hint=best.latest)
     fit, score, poles = _fit_and_score_batch(request)
     # The lowest rank is kept whatever its score, so that a faulty series keeps its status.

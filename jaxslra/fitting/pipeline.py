@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.core.batching import in_turn, over_batch
+from jaxslra.core.compilation import compiled
 from jaxslra.fitting.exponentials import ExponentialSum
 from jaxslra.fitting.implicit import follow
 from jaxslra.fitting.problem import Prepared, Request, prepare
@@ -14,7 +15,7 @@ from jaxslra.fitting.result import Fit
 from jaxslra.fitting.solve import Solution, solve
 
 
-@jax.jit
+@compiled
 def fit_batch(request: Request) -> Fit:
     """Fit each series of a request."""
     return over_series(lambda series: fit_one(series, prepare(series)), request)

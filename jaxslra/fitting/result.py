@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.core.batching import over_batch
+from jaxslra.core.compilation import compiled
 from jaxslra.core.inputs import as_array, as_integer, concrete
 from jaxslra.fitting.exponentials import ExponentialSum
 from jaxslra.fitting.modes import Modes
@@ -170,7 +171,7 @@ def as_time_step(dt: Any) -> Any:
     return dt
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(compiled, static_argnums=(1, 2))
 def _for_each_series(model: ExponentialSum, method: Callable[..., Any], args: Any) -> Any:
     batch = model.scale.shape
     flat = jax.tree.map(lambda leaf: jnp.ndim(leaf) - len(batch), model)
