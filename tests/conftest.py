@@ -9,11 +9,27 @@ import jax
 import numpy as np
 import pytest
 
-import jaxslra  # noqa: F401  (turns on float64)
+from jaxslra.core.compilation import HAS_QUICK_GENERATOR
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, and at the default rate collections take a tenth of the time.
 gc.set_threshold(200_000, 20, 100)
+
+# XLA then reads its flags anew for each program.
+BASE_FLAGS = f"{os.environ.get('XLA_FLAGS', '')} --xla_flags_reset=true"
+os.environ["XLA_FLAGS"] = BASE_FLAGS
+
+
+def compile_programs(optimised):
+    """Compile as users do, or in about a third of the time. Subprocesses follow."""
+    flags = [BASE_FLAGS, f"--xla_cpu_parallel_codegen_split_count={32 if optimised else 1}"]
+    if HAS_QUICK_GENERATOR:
+        flags.append(f"--xla_cpu_use_fusion_emitters={str(optimised).lower()}")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    # JAX's caches in memory ignore these settings.
+    jax.clear_caches()
 
 
 @pytest.fixture
@@ -27,9 +43,13 @@ def reference():
     )
 
 
+def is_optimised(item):
+    return item.get_closest_marker("optimised") is not None
+
+
 def pytest_collection_modifyitems(items):
     """Begin with the longest tests, so that the workers finish together."""
-    items.sort(key=lambda item: item.path.stem != "test_reference_series")
+    items.sort(key=lambda item: not is_optimised(item))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -39,14 +59,15 @@ def shared_compilation(tmp_path_factory, worker_id):
     folder = (own if worker_id == "master" else own.parent) / "compiled"
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", 2**32)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture(autouse=True)
 def optimisation(request):
-    """Most of the suite's time is compilation, and skipping optimisation saves a third of it."""
-    plain = request.node.get_closest_marker("optimised") is None
-    jax.config.update("jax_disable_most_optimizations", plain)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+    """Most of the suite's time is compilation, so only the marked tests are optimised."""
+    optimised = is_optimised(request.node)
+    if os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") != str(not optimised):
+        compile_programs(optimised)
 
 
 @pytest.fixture(autouse=True, scope="module")
