@@ -178,7 +178,12 @@ def _reduce(
 def _powers(values: jax.Array, exponents: np.ndarray) -> jax.Array:
     """values[k] ** exponents[i] at [i, k], by squaring: quicker and more exact than exp and log."""
     levels = np.arange(int(exponents.max()).bit_length())
-    squares = jax.lax.scan(lambda v, _: (v * v, v), values, length=len(levels))[1]
+
+    def square(level: jax.Array, rows: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(rows, rows[level] ** 2, level + 1, 0)
+
+    # A scan has one more array to set up, and XLA then calls in another core (see core/control.py).
+    squares = jax.lax.fori_loop(0, len(levels) - 1, square, jnp.tile(values, (len(levels), 1)))
     bits = (exponents[None] >> levels[:, None] & 1).astype(bool)
     return jnp.prod(jnp.where(bits[:, :, None], squares[:, None], 1), axis=0)
 
