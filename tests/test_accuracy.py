@@ -1,5 +1,6 @@
 """Known answers, from the automatic start."""
 
+import jax
 import numpy as np
 import pytest
 from paper_example import paper_example
@@ -11,11 +12,17 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize(
-    ("n", "limit"), [(20, 1e-10), (997, 1e-10), (10007, 1e-10), (50_000, 1e-10), (10**6, 1e-8)]
+    ("n", "limit", "call"),
+    [
+        *[(n, 1e-10, jaxslra.fit) for n in (20, 997, 10007, 50_000)],
+        (10**6, 1e-8, jaxslra.fit),
+        # Inside jit, another code generator can compile it.
+        pytest.param(50_000, 1e-10, jax.jit(jaxslra.fit, static_argnums=1), id="50000-jit"),
+    ],
 )
-def test_the_papers_example(n, limit):
+def test_the_papers_example(n, limit, call):
     x, answer = paper_example(n)
-    fit = jaxslra.fit(x, 3)
+    fit = call(x, 3)
     assert fit.converged
     assert np.linalg.norm(fit.signal - answer) <= limit
 

@@ -3,18 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from paper_example import paper_example
 from series import N, T, noisy, relative
 
 import jaxslra
-
-
-@pytest.mark.optimised
-def test_the_papers_example_inside_jit():
-    x, answer = paper_example(50_000)
-    fit = jax.jit(jaxslra.fit, static_argnums=1)(x, 3)
-    assert fit.converged
-    assert np.linalg.norm(fit.signal - answer) <= 1e-10
 
 
 @pytest.mark.optimised
