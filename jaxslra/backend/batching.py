@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxslra.backend.control import fori_loop, varying_like
+from jaxslra.backend.control import fori_loop, varying_like, when
 from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.platforms import across_devices, by_platform, dividing_axes, mesh_of
 
@@ -86,6 +86,8 @@ def replace_in_chunks(
     function: Callable[..., Output], width: int, pending: jax.Array, results: Output, *args: Any
 ) -> Output:
     """As `replace_where`, for a function of `width` series. It may get one several times."""
+    if pending.shape[0] == 1:  # there is nothing to gather
+        return when(pending[0], lambda _: function(*args), results, like=args)
     (order,) = jnp.nonzero(pending, size=pending.shape[0])
     count = pending.sum()
 

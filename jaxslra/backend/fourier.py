@@ -1,9 +1,38 @@
-"""A DFT whose length is traced, where XLA's own needs it at compile time."""
+"""DFTs that XLA's own does not serve well: a long one, and one whose length is traced."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.backend.linalg import unit_phasor
+
+# From this size on, many short FFTs take half the time of one long one on a CPU.
+LONG = 2**16
+
+
+def padded_dft(x: jax.Array, size: int) -> jax.Array:
+    """The DFT along the last axis, with zeros up to a power of two. Real data gives one half."""
+    real = not jnp.iscomplexobj(x)
+    fft = jnp.fft.rfft if real else jnp.fft.fft
+    if size < LONG:
+        return fft(x, size)
+    # This is Bailey's four-step algorithm.
+    *leading, n = x.shape
+    rows = 1 << size.bit_length() // 2
+    columns = size // rows
+    matrix = jnp.pad(x, [(0, 0)] * len(leading) + [(0, size - n)]).reshape(*leading, rows, columns)
+    partial = fft(matrix.mT).mT
+    # Two small tables of constants stand for the large one of twiddle factors.
+    coarse, fine = (
+        np.exp(-2j * np.pi / size * np.outer(range(partial.shape[-2]), steps)).astype(partial.dtype)
+        for steps in (range(0, columns, 32), range(32))
+    )
+    twiddles = (jnp.asarray(coarse)[:, :, None] * fine[:, None]).reshape(-1, columns)
+    bins = jnp.fft.fft(partial * jnp.broadcast_to(twiddles, partial.shape)).mT
+    if not real:
+        return bins.reshape(*leading, size)
+    mirrored = bins[..., ::-1, -2:0:-1].conj()
+    return jnp.concatenate([bins, mirrored], -1).reshape(*leading, size)[..., : size // 2 + 1]
 
 
 def leading_dft(x: jax.Array, length: jax.Array) -> jax.Array:

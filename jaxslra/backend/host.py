@@ -99,10 +99,18 @@ def host_scan(
     return state, np.stack(outputs)
 
 
-def to_device(tree: Output) -> Output:
-    """The tree with JAX arrays for its NumPy ones, which nothing else may hold."""
-    on_host = np.ndarray | np.generic
-    return jax.tree.map(lambda v: jax.device_put(v) if isinstance(v, on_host) else v, tree)
+def to_device(tree: Output, beside: Sequence[object] = ()) -> Output:
+    """The tree with JAX arrays for its NumPy ones, which nothing else may hold.
+
+    They go to the one device that the arrays `beside` are committed to, if there is one.
+    """
+    committed = (array for array in beside if isinstance(array, jax.Array) and array.committed)
+    devices = {device for array in committed for device in array.devices()}
+    leaves, structure = jax.tree.flatten(tree)
+    on_host = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
+    # One call for all arrays takes half the time of one for each.
+    moved = iter(jax.device_put(on_host, devices.pop() if len(devices) == 1 else None))
+    return structure.unflatten(v if isinstance(v, jax.Array) else next(moved) for v in leaves)
 
 
 def _next_result(results: queue.SimpleQueue, compiled: threading.Event, bar: ProgressBar) -> Any:

@@ -20,6 +20,7 @@ from jaxslra.backend import linalg
 from jaxslra.backend.batching import any_in_batch, over_batch
 from jaxslra.backend.compilation import compiled
 from jaxslra.backend.control import cond, scan, while_loop
+from jaxslra.backend.host import to_device
 from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import require_float64
 
@@ -55,7 +56,7 @@ def evaluate(
     leaves = jax.tree.leaves(arguments)
     if _on_host(leaves):
         result = evaluate_on_host(formula, arguments, batch_ndim, entries, **static)
-        return _put_beside(result, leaves)
+        return to_device(result, leaves)
     return _evaluate_compiled(formula, arguments, batch_ndim, tuple(static.items()))
 
 
@@ -126,7 +127,7 @@ def take_from_batch(tree: Any, batch: tuple[int, ...], index: tuple[Any, ...]) -
         return np.array(part) if xp is np else part
 
     parts = jax.tree.map(take, tree, cores)
-    return _put_beside(parts, leaves) if xp is np else parts
+    return to_device(parts, leaves) if xp is np else parts
 
 
 def _on_host(leaves: list[Any], gather: bool = False) -> bool:
@@ -139,13 +140,6 @@ def _on_host(leaves: list[Any], gather: bool = False) -> bool:
         return gather if others else first.platform == "cpu"
 
     return all(local(leaf) for leaf in leaves if isinstance(leaf, jax.Array))
-
-
-def _put_beside(tree: Any, leaves: list[Any]) -> Any:
-    """NumPy arrays as JAX arrays, on the one device that `leaves` are committed to, if any."""
-    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
-    devices = {device for leaf in arrays for device in leaf.devices()}
-    return jax.device_put(tree, devices.pop() if len(devices) == 1 else None)
 
 
 @standard_modes

@@ -1,8 +1,8 @@
 """Sums Σ y[n]·nᵈ·u[n] over the columns u of plain exponentials, for d = 0, 1, 2.
 
 With n = jB + i and B near √N, λⁿ = λ^(jB)·λⁱ. So two small tables and one matrix product with the
-series give every sum, and the columns are never written out. A series has the batch on its first
-axis, as the product wants it, and all else on the last.
+series give every sum, and the columns are never written out. The series and the tables have the
+batch first and time last, as the product wants them. All else has the batch last.
 """
 
 from typing import NamedTuple
@@ -34,8 +34,9 @@ def in_blocks(series: jax.Array) -> jax.Array:
 class Powers(NamedTuple):
     """The columns of some modes, in two tables."""
 
-    inner: jax.Array  # (B, slots, lanes): u[i]
-    outer: SectionMatrix  # (blocks, slots, lanes): takes u[i] to u[jB + i]
+    fine: jax.Array  # (lanes, slots, B): u[i]
+    coarse: jax.Array  # (lanes, slots, blocks): u[jB]
+    paired: jax.Array  # (lanes, slots, 1)
     anchors: SectionMatrix  # (3, slots, lanes): λ, λ^B and λ^length
 
     @classmethod
@@ -44,39 +45,43 @@ class Powers(NamedTuple):
         # From λ^B itself, and not from λ, a power is right to about B·ε however large n is.
         exponents = jnp.where(np.arange(3)[:, None] == 2, length, np.array([[1], [width], [0]]))
         anchors = stored(modes.power(exponents[:, None]))
-        c, s = anchors.own[:2, None], anchors.other[:2, None]
-        real, imag = modes.used * 1.0, jnp.zeros(())
+        c, s = (from_lanes(part[:2])[..., None] for part in anchors)
+        real, imag = modes.used.T[:, None, :, None] * 1.0, jnp.zeros(())
         for level in range(width.bit_length() - 1):
-            bit = np.arange(width)[:, None, None] >> level & 1 == 1
+            bit = np.arange(width) >> level & 1 == 1
             by_real, by_imag = jnp.where(bit, c, 1), jnp.where(bit, s, 0)
             real, imag = real * by_real - imag * by_imag, real * by_imag + imag * by_real
             c, s = c * c - s * s, 2 * c * s
         table = stored(real + imag)
-        own = table[1, : -(-n // width)]
-        other = jnp.where(modes.paired, partner(own), own)
-        return cls(table[0], SectionMatrix((own + other) / 2, (own - other) / 2), anchors)
+        return cls(table[:, 0], table[:, 1, :, : -(-n // width)], modes.paired.T[..., None], anchors)
 
     def sums(self, blocks: jax.Array) -> jax.Array:
         """Σ y·nᵈ·u[k] at [d, row, k], for the series y in `blocks` (lanes, rows, blocks, B)."""
-        return _total(self.outer.times(_by_block(blocks, self.inner)), len(self.inner))
+        return _total(self._shift(self.fine, 2).times(_over_blocks(blocks, self.coarse)))
 
     def grams(self, weights: jax.Array) -> jax.Array:
         """Σ w·nᵈ·u[k]·u[l] at [d, row, k, l], for weights w in blocks."""
-        sums = _by_block(weights, self.inner[:, :, None] * self.inner[:, None])
-        return _total(self.outer.times_columns(self.outer.for_rows().times(sums)), len(self.inner))
+        sums = _over_blocks(weights, self.coarse[:, :, None] * self.coarse[:, None])
+        shift = self._shift(self.fine, 2)
+        return _total(shift.times_columns(shift.for_rows().times(sums)))
 
     def series(self, amplitudes: jax.Array, ramp_amplitudes: jax.Array | None = None) -> jax.Array:
         """Σ_k (amplitudes[k] + n·ramp_amplitudes[k])·u[k], as (lanes, rows, samples)."""
-        width, blocks = len(self.inner), len(self.outer.own)
-        inner, outer = self.inner, self.outer.transposed().times(amplitudes[:, None])
+        (lanes, _, width), blocks = self.fine.shape, self.coarse.shape[-1]
+        shift = self._shift(self.coarse, 1).transposed()
+        fine, coarse = self.fine, shift.times(from_lanes(amplitudes)[..., None])
         if ramp_amplitudes is not None:
-            ramp = self.outer.transposed().times(ramp_amplitudes[:, None])
-            starts = width * np.arange(blocks)[:, None, None]
-            outer = jnp.concatenate([outer + starts * ramp, ramp], axis=-2)
-            inner = jnp.concatenate([inner, np.arange(width)[:, None, None] * inner], axis=-2)
-        outer, inner = from_lanes(outer), inner.T
-        series = outer.reshape(len(outer), -1, outer.shape[-1]) @ inner
-        return series.reshape(len(outer), len(amplitudes), -1)
+            ramp = shift.times(from_lanes(ramp_amplitudes)[..., None])
+            coarse = jnp.concatenate([coarse + width * np.arange(blocks) * ramp, ramp], axis=-2)
+            fine = jnp.concatenate([fine, np.arange(width) * fine], axis=-2)
+        series = coarse.mT.reshape(lanes, -1, fine.shape[1]) @ fine
+        return series.reshape(lanes, len(amplitudes), -1)
+
+    def _shift(self, table: jax.Array, new_axes: int) -> SectionMatrix:
+        """From u[m] to the matrices that take u[n] to u[n + m], with new axes after the batch."""
+        other = jnp.where(self.paired, partner(table), table)
+        parts = (table + other) / 2, (table - other) / 2
+        return SectionMatrix(*(jnp.expand_dims(v, range(1, 1 + new_axes)) for v in parts))
 
 
 def uniform_grams(modes: Sections, powers: Powers, length: jax.Array, real: bool) -> jax.Array:
@@ -153,21 +158,25 @@ def _real_sums(rate: jax.Array, n: jax.Array) -> jax.Array:
     return stored(n * total[0] / total[1] * moments)
 
 
-def _by_block(blocks: jax.Array, table: jax.Array) -> jax.Array:
-    """For each block, Σ_i y[i]·iᵈ·table[i], at [d, row, block, ...]."""
+def _over_blocks(blocks: jax.Array, table: jax.Array) -> jax.Array:
+    """For each place i in a block, Σ_j y[j, i]·(jB)ᵈ·table[j], at [lane, row, d, ..., i]."""
     lanes, rows, count, width = blocks.shape
+    ramps = (float(width) * np.arange(count)) ** np.arange(3)[:, None, None]
+    ramped = (ramps * table.reshape(lanes, 1, -1, count)).reshape(lanes, -1, count)
+    sums = ramped @ blocks.swapaxes(1, 2).reshape(lanes, count, -1)
+    sums = sums.reshape(lanes, -1, rows, width).swapaxes(1, 2)
+    return sums.reshape(lanes, rows, 3, *table.shape[1:-1], width)
+
+
+def _total(sums: jax.Array) -> jax.Array:
+    """From sums with factors (jB)ᵈ to the whole sums with factors nᵈ = (jB + i)ᵈ, in lanes."""
+    *shape, width = sums.shape
     ramps = np.arange(width, dtype=float)[:, None] ** np.arange(3)
-    ramped = ramps[:, :, None, None] * table.reshape(width, 1, -1, lanes)
-    sums = blocks.reshape(lanes, -1, width) @ from_lanes(ramped.reshape(width, -1, lanes))
-    sums = to_lanes(sums.reshape(lanes, -1)).reshape(rows, count, 3, *table.shape[1:])
-    return jnp.moveaxis(sums, 2, 0)
+    moments = to_lanes((sums.reshape(-1, width) @ ramps).reshape(*shape, 3))
 
+    def term(of_block: int, of_place: int) -> jax.Array:
+        return moments[:, of_block, ..., of_place, :]
 
-def _total(sums: jax.Array, width: int) -> jax.Array:
-    """From the blocks' sums with factors iᵈ to the whole sums with factors nᵈ = (jB + i)ᵈ."""
-    _, rows, count, *shape = sums.shape
-    start = float(width) * np.arange(count)
-    one, zero = np.ones(count), np.zeros(count)
-    binomial = np.array([[one, zero, zero], [start, one, zero], [start**2, 2 * start, one]])
-    flat = sums.swapaxes(1, 2).reshape(3 * count, -1)
-    return (binomial.reshape(3, -1) @ flat).reshape(3, rows, *shape)
+    degree = np.arange(3).reshape(3, *[1] * (len(shape) - 1))
+    linear, quadratic = term(1, 0) + term(0, 1), term(2, 0) + 2 * term(1, 1) + term(0, 2)
+    return stored(jnp.where(degree == 0, term(0, 0), jnp.where(degree == 1, linear, quadratic)))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.batching import replace_in_chunks
 from jaxslra.backend.control import cond, fori_loop, when, while_loop, zeros_like_result
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
@@ -43,6 +44,8 @@ MAX_GROWTH = 16.0
 ROUGH_TOL = 0.03
 # A hasty pass leaves a batch once only this share of it is still moving.
 STRAGGLERS = 1 / 12
+# The series that need tapered spectra are gathered this many at a time: one vector of an FFT.
+TAPER_WIDTH = 16
 
 
 class Outcome(NamedTuple):
@@ -190,15 +193,24 @@ def _may_gain(problem: Problem, fits: _Fits, plain_gain: jax.Array) -> jax.Array
             gain * fits.cost, weakest, fits.cost, length, problem.samples, channels
         )
 
-    def add_taper(k: jax.Array, gain: jax.Array) -> jax.Array:
-        found = peaks.spectrum(problem, _unit_residual(problem, fits), taper_rate(k + 1, length))
-        return jnp.where(k + 1 < tapers, jnp.maximum(gain, found.gains.max(axis=1)), gain)
-
     # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
     open_question = (fits.descents.motion == Motion.ARRIVED) & (weakest <= fits.cost)
     open_question &= ~is_promising(plain_gain)
-    tapers = jnp.where(open_question, jax.vmap(taper_count)(length), 1)
-    return is_promising(fori_loop(tapers.max() - 1, add_taper, plain_gain))
+    inputs = problem, _unit_residual(problem, fits), plain_gain
+    gain = replace_in_chunks(_gain_under_tapers, TAPER_WIDTH, open_question, plain_gain, *inputs)
+    return is_promising(gain)
+
+
+def _gain_under_tapers(problem: Problem, residual: jax.Array, plain_gain: jax.Array) -> jax.Array:
+    """The largest share of the cost that a new mode offers, with any decay or growth."""
+    length = problem.window.length
+    tapers = jax.vmap(taper_count)(length)
+
+    def add_taper(k: jax.Array, gain: jax.Array) -> jax.Array:
+        found = peaks.spectrum(problem, residual, taper_rate(k + 1, length))
+        return jnp.where(k + 1 < tapers, jnp.maximum(gain, found.gains.max(axis=1)), gain)
+
+    return fori_loop(tapers.max() - 1, add_taper, plain_gain)
 
 
 def _is_sound(engine: ExponentialEngine, stopping: Stopping, fits: _Fits) -> jax.Array:

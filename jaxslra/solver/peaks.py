@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.fourier import padded_dft
 from jaxslra.backend.linalg import abs2, largest, stored
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.sections import NewModes, Sections
@@ -18,6 +19,8 @@ from jaxslra.solver.spectrum import fft_size
 COMPANION = 0.12
 # A second decay starts this many times as fast as the fastest one so far.
 FASTER = 4.0
+# The least exponent of a taper. Its square then stays clear of subnormal numbers, which are slow.
+TAPER_FLOOR = -20.0
 
 
 class Spectrum(NamedTuple):
@@ -35,10 +38,10 @@ def spectrum(problem: Problem, residual: jax.Array, rate: jax.Array | None = Non
         first, length = problem.window
         origin = first + jnp.where(rate > 0, length - 1, 0)
         exponent = rate[:, None] * (jnp.arange(problem.n) - origin[:, None])
-        taper = jnp.exp(jnp.minimum(exponent, 0).astype(np.float32))[:, None]
+        taper = stored(jnp.exp(jnp.clip(exponent, TAPER_FLOOR, 0).astype(np.float32)))[:, None]
         residual, envelope = residual * taper, envelope * taper**2
     size = fft_size(problem.n)
-    bins = (jnp.fft.rfft if problem.real else jnp.fft.fft)(residual, size)
+    bins = padded_dft(residual, size)
     power = abs2(bins) * (1 / (envelope.sum(axis=2, keepdims=True) + 1e-30))
     index = jnp.arange(bins.shape[2], dtype=np.int32)
     # In real data a pair gains at its mirror image too.

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.control import fori_loop
+from jaxslra.backend.fourier import padded_dft
 from jaxslra.backend.linalg import abs2, largest_indices, unit_phasor
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.protocol import Engine, Point
@@ -188,7 +189,7 @@ def _direct_gains(problem: Problem, residual: jax.Array, envelope: jax.Array) ->
         exponent = rate * (jnp.arange(problem.n) - jnp.where(rate > 0, window.length - 1, 0))
         taper = jnp.exp(jnp.minimum(exponent, 0).astype(np.float32))[None]
         norm = jnp.sum(envelope * taper**2, axis=1, keepdims=True)
-        spectrum = (jnp.fft.rfft if real else jnp.fft.fft)(residual * taper, fft_size(problem.n))
+        spectrum = padded_dft(residual * taper, fft_size(problem.n))
         return jnp.sum(abs2(spectrum) / (norm + 1e-30), axis=0)
 
     return gains
