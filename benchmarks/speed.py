@@ -48,10 +48,10 @@ def compare(n: int, rank: int, warm: bool, gaps: float, count: int) -> tuple[flo
 
     Each turn is one direct call on a new NumPy array, after SciPy has fitted it.
     """
-    start = warm_exponents(n, rank)
+    start, poles = warm_exponents(n, rank), warm_poles(n, rank) if warm else None
 
     def ours(batch: np.ndarray) -> jaxslra.Fit:
-        return jaxslra.fit(batch.squeeze(), rank, init_poles=warm_poles(n, rank) if warm else None)
+        return jaxslra.fit(batch.squeeze(), rank, init_poles=poles)
 
     def theirs(batch: np.ndarray) -> list[float]:
         return [scipy_fit(x, start if warm else periodogram_exponents(x, rank)) for x in batch]

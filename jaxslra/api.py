@@ -3,14 +3,14 @@
 import inspect
 from typing import Any
 
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import fit_data
 from jaxslra.inputs.arrays import check_option_names
 from jaxslra.inputs.options import validate
 from jaxslra.results.fit import Fit
 
 
-@standard_modes
+@default_settings
 def fit(
     x: Any,
     rank: int,
@@ -83,7 +83,7 @@ def fit(
     return fit_data(*validate(x, rank, options=locals()), progress)
 
 
-@standard_modes
+@default_settings
 def fit_multichannel(x: Any, rank: int, **options: Any) -> Fit:
     """Fit several channels that share their poles.
 

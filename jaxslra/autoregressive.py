@@ -14,8 +14,8 @@ from jaxslra.backend.arrays import to_real
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
 from jaxslra.backend.linalg import inverse
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import TINY
+from jaxslra.backend.settings import default_settings
 from jaxslra.engines.local_model import LocalModel, least_squares_model
 from jaxslra.engines.protocol import Minimum
 from jaxslra.fitting import as_fit, fit_data
@@ -63,7 +63,7 @@ class ARFit(Printed):
         return [f"ARFit: ar_coefs {brief(self.ar_coefs)}", *above], rows, below
 
 
-@standard_modes
+@default_settings
 def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
     """Fit a signal and stationary autoregressive noise together.
 
@@ -120,7 +120,7 @@ def _differentiable(alternate: Callable[..., Any], data: Data) -> Solution:
     stages = (StageMinimum(minimum, finished=jnp.array(True)),)
     identity = jnp.eye(len(found))
 
-    @standard_modes
+    @default_settings
     def score(angles: jax.Array) -> jax.Array:
         # The signal is optimal for its weights, so the likelihood's gradient ignores its change.
         signal = implicit_solution(_with_noise(data, angles), solution, stages).signal

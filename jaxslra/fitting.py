@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import detached, known_values
+from jaxslra.backend.arrays import detached
 from jaxslra.backend.compilation import compiled, is_direct
 from jaxslra.backend.host import ProgressBar, to_device
-from jaxslra.choice import stages_for
 from jaxslra.inputs.options import Layout
 from jaxslra.model.axes import map_with_axes
 from jaxslra.model.data import Data
@@ -28,6 +27,7 @@ from jaxslra.results.fit import Fit
 from jaxslra.solver.direct import solve_direct
 from jaxslra.solver.solution import Solution
 from jaxslra.solver.stages import Stages, solve_traced
+from jaxslra.solver_choice import stages_for
 
 Result = TypeVar("Result")
 
@@ -57,7 +57,7 @@ def on_host(
     solution: Solution,
 ) -> Result:
     """Present the solution of a direct call in NumPy, since JAX would compile for each shape."""
-    data, layout = jax.tree.map(known_values, (data, layout))
+    data, layout = jax.tree.map(np.asarray, (data, layout))
     return to_device(present(data, layout, solution))
 
 

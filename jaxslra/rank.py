@@ -15,9 +15,8 @@ from jaxslra.backend.arrays import detached
 from jaxslra.backend.compilation import compiled, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
 from jaxslra.backend.host import ProgressBar, host_scan, to_device
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import EPS
-from jaxslra.choice import stages_for
+from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import as_fit, on_host
 from jaxslra.inputs.options import Layout, require_cascade, require_no_start, validate
 from jaxslra.model.data import Data
@@ -28,6 +27,7 @@ from jaxslra.results.printing import Parts, Printed, brief, printable
 from jaxslra.solver.direct import solve_direct
 from jaxslra.solver.solution import Solution, cropped
 from jaxslra.solver.stages import Stages, over_series, solve_traced
+from jaxslra.solver_choice import stages_for
 
 # Scores this close differ only by rounding, as when bounds leave an odd slot unused.
 TIE = 1e-6
@@ -67,7 +67,7 @@ class RankSelection(Printed):
         return [note] * bool(count)
 
 
-@standard_modes
+@default_settings
 def select_rank(
     x: Any, max_rank: int, *, multichannel: bool = False, progress: bool = True, **options: Any
 ) -> RankSelection:

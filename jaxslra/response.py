@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from jaxslra.api import with_defaults
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.namespace import namespace
+from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import as_fit, fit_data
 from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.options import Layout
@@ -16,7 +16,7 @@ from jaxslra.results.transfer import Terms
 from jaxslra.solver.solution import Solution
 
 
-@standard_modes
+@default_settings
 def fit_response(
     x: Any,
     input: Any,

@@ -12,7 +12,7 @@ from jaxslra.engines import tables
 from jaxslra.engines.all_pass import all_pass_basis
 from jaxslra.engines.cascade import CascadeEngine
 from jaxslra.engines.cascade_minimum import signal_change
-from jaxslra.engines.observation import BlockObservation, DenseObservation
+from jaxslra.engines.channels import BlockObservation, DenseObservation
 from jaxslra.engines.removal import removal_costs
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Window

@@ -10,7 +10,7 @@ from problems import batch_of, data_of
 from series import CLEAN, GAPS, N, T, noise, noisy, relative
 
 import jaxslra
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 from jaxslra.engines.exponential import ExponentialEngine
 from jaxslra.engines.sections import NewModes, Sections
 from jaxslra.model.poles import FIXED, FREE
@@ -20,7 +20,7 @@ from jaxslra.solver.first_stage import first_stage
 from jaxslra.solver.second_stage import second_stage
 
 
-@standard_modes
+@default_settings
 @jax.jit
 def evaluate(data, new):
     """The engine's modes and point for a batch of one, and the factor that undoes its scaling."""

@@ -1,5 +1,6 @@
 """Arrays between the host and JAX."""
 
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -26,11 +27,11 @@ def widen(array: ArrayLike) -> jax.Array:
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An uninitialised array that JAX takes without a copy, since it starts on a 64-byte line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < 2**14:
         return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 

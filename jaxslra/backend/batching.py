@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxslra.backend.control import fori_loop, varying_like, when
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.platforms import across_devices, by_platform, dividing_axes, mesh_of
+from jaxslra.backend.settings import default_settings
 
 Output = TypeVar("Output")
 
@@ -31,7 +31,7 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
     """
 
     @jax.custom_batching.custom_vmap
-    @standard_modes
+    @default_settings
     def wrapped(*args: Any) -> Output:
         return across_devices(function, batch_size(args), *args)
 

@@ -9,7 +9,7 @@ import jax
 import jax.extend.core
 import jaxlib.version
 
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 
 _Args = ParamSpec("_Args")
 _Result = TypeVar("_Result")
@@ -28,7 +28,7 @@ _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or getat
 
 def compiled(function: Callable[_Args, _Result], **settings: Any) -> Callable[_Args, _Result]:
     """`jax.jit(function, **settings)`, compiled by the quick generator when called directly."""
-    function = standard_modes(function)
+    function = default_settings(function)
     ordinary = jax.jit(function, **settings)
     if not HAS_QUICK_GENERATOR:
         return ordinary

@@ -12,7 +12,7 @@ import jax
 import jax.experimental
 import numpy as np
 
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
@@ -67,7 +67,7 @@ def in_threads(
     compiled, abandoned = threading.Event(), threading.Event()
     device = getattr(jax.config, "jax_default_device", None)
 
-    @standard_modes
+    @default_settings
     def work() -> None:
         # JAX's settings belong to a thread.
         with _enable_x64(True), jax.default_device(device):

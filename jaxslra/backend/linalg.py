@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import SMALL, Tree, fori_loop, varying_like
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 
 # A matrix product of up to this many multiplications is quicker as a sum than as a library call.
 FUSED = 2000
@@ -137,7 +137,7 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 
 @inverse.defjvp
-@standard_modes
+@default_settings
 def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     result = inverse(*primals)
     return result, -result @ tangents[0] @ result
@@ -151,7 +151,7 @@ def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @qr.defjvp
-@standard_modes
+@default_settings
 def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     q, r = qr(*primals)
     moved = tangents[0] @ inverse(r)

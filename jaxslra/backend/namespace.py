@@ -21,8 +21,8 @@ from jaxslra.backend.batching import any_in_batch, over_batch
 from jaxslra.backend.compilation import compiled
 from jaxslra.backend.control import cond, scan, while_loop
 from jaxslra.backend.host import to_device
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import require_float64
+from jaxslra.backend.settings import default_settings
 
 # A NumPy or a JAX array. Their union would reject every record that is typed with one of them.
 Array: TypeAlias = Any
@@ -39,7 +39,7 @@ def namespace(array: Array) -> ModuleType:
     return jnp if isinstance(array, jax.Array) else np
 
 
-@standard_modes
+@default_settings
 def evaluate(
     formula: Callable[..., Any],
     arguments: tuple[Any, ...],
@@ -75,7 +75,7 @@ class Shared:
         return cls(children[0], core)
 
 
-@standard_modes
+@default_settings
 def evaluate_on_host(
     formula: Callable[..., Any],
     arguments: tuple[Any, ...],
@@ -108,7 +108,7 @@ def evaluate_on_host(
     return jax.tree.map(join, *results)
 
 
-@standard_modes
+@default_settings
 def take_from_batch(tree: Any, batch: tuple[int, ...], index: tuple[Any, ...]) -> Any:
     """Index the batch axes of each leaf of `tree`, which may be marked as `Shared`."""
     require_float64()
@@ -142,7 +142,7 @@ def _on_host(leaves: list[Any], gather: bool = False) -> bool:
     return all(local(leaf) for leaf in leaves if isinstance(leaf, jax.Array))
 
 
-@standard_modes
+@default_settings
 def call_compiled(function: Callable[..., Any], leading: int, *arguments: Any) -> Any:
     """Map a function that exists only in JAX over the `leading` axes of all its arguments."""
     leaves = jax.tree.leaves(arguments)
@@ -229,7 +229,7 @@ def _determinant(value: jax.Array, matrix: jax.Array) -> jax.Array:
 
 
 @_determinant.defjvp
-@standard_modes
+@default_settings
 def _determinant_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     value = _determinant(*primals)
     return value, value * jnp.sum(lower_inverse(primals[1]).mT * tangents[1], axis=(-2, -1))
@@ -295,7 +295,7 @@ def _substitute(step: Callable[..., Array], arguments: tuple[Array, ...]) -> Arr
 
 
 @_substitute.defjvp
-@standard_modes
+@default_settings
 def _substitute_jvp(step: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     x = _substitute(step, *primals)
     with _numpy_promotion():

@@ -16,7 +16,7 @@ from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
 from jaxslra.backend.control import varying_like
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 
 Output = TypeVar("Output")
 FlatFunction = Callable[..., Sequence[jax.Array]]
@@ -40,7 +40,7 @@ def by_platform(cpu: Callable[..., Output], other: Callable[..., Output], *args:
     leaves, structure = jax.tree.flatten(varying_like(args))
     program, results = _plain_program(cpu, args)
 
-    @standard_modes
+    @default_settings
     def flat_other(*leaves: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(other(*jax.tree.unflatten(structure, leaves)))
 

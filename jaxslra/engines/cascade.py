@@ -16,6 +16,13 @@ from jaxslra.backend.linalg import adjoint, diagonal_of, eye, invert_triangle, m
 from jaxslra.engines import written_out
 from jaxslra.engines.all_pass import AllPassBasis, all_pass_basis
 from jaxslra.engines.cascade_minimum import CascadeMinimum, with_missing_ends
+from jaxslra.engines.channels import (
+    BlockObservation,
+    CompressedChannel,
+    DenseObservation,
+    Observation,
+    compresses,
+)
 from jaxslra.engines.charts import Chart, chart_at
 from jaxslra.engines.local_model import (
     Amplitudes,
@@ -25,13 +32,6 @@ from jaxslra.engines.local_model import (
     combine,
     eliminate,
     factorise,
-)
-from jaxslra.engines.observation import (
-    BlockObservation,
-    CompressedChannel,
-    DenseObservation,
-    Observation,
-    compresses,
 )
 from jaxslra.engines.protocol import Parameters
 from jaxslra.engines.removal import removal_costs

@@ -78,6 +78,7 @@ class ExponentialEngine(NamedTuple):
 
     problem: Problem
     weighted: jax.Array  # (lanes, channels × parts, blocks, B): Wx, with any imaginary part
+    weights: jax.Array  # in the same blocks
     energy: jax.Array
     uniform: jax.Array  # whether every channel has one weight from sample 0 to its window's end
 
@@ -95,6 +96,7 @@ class ExponentialEngine(NamedTuple):
         return cls(
             problem=problem,
             weighted=in_blocks(parts),
+            weights=in_blocks(weights.astype(float)),
             energy=jnp.einsum("lcn,lcn->l", x.conj(), weighted).real,
             uniform=uniform.all(),
         )
@@ -166,7 +168,7 @@ class ExponentialEngine(NamedTuple):
             return weights[:, :, 0].T[:, None, None] * grams[:, None]
 
         def from_tables() -> jax.Array:
-            return powers.grams(in_blocks(weights.astype(float)))
+            return powers.grams(self.weights)
 
         sums = powers.sums(self.weighted)
         grams = cond(self.uniform, in_closed_form, from_tables, like=modes)

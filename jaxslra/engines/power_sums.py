@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.lanes import from_lanes, to_lanes
 from jaxslra.backend.linalg import stored
 from jaxslra.engines.sections import SectionMatrix, Sections, partner
@@ -53,7 +54,9 @@ class Powers(NamedTuple):
             real, imag = real * by_real - imag * by_imag, real * by_imag + imag * by_real
             c, s = c * c - s * s, 2 * c * s
         table = stored(real + imag)
-        return cls(table[:, 0], table[:, 1, :, : -(-n // width)], modes.paired.T[..., None], anchors)
+        return cls(
+            table[:, 0], table[:, 1, :, : -(-n // width)], modes.paired.T[..., None], anchors
+        )
 
     def sums(self, blocks: jax.Array) -> jax.Array:
         """Σ y·nᵈ·u[k] at [d, row, k], for the series y in `blocks` (lanes, rows, blocks, B)."""
@@ -61,7 +64,11 @@ class Powers(NamedTuple):
 
     def grams(self, weights: jax.Array) -> jax.Array:
         """Σ w·nᵈ·u[k]·u[l] at [d, row, k, l], for weights w in blocks."""
-        sums = _over_blocks(weights, self.coarse[:, :, None] * self.coarse[:, None])
+        # The products are symmetric, so only those with k ≥ l meet the weights.
+        slots = self.coarse.shape[1]
+        left, right = (take_clipped(self.coarse, index, 1) for index in np.tril_indices(slots))
+        low, high = np.sort(np.indices((slots, slots)), axis=0)
+        sums = take_clipped(_over_blocks(weights, left * right), high * (high + 1) // 2 + low, -2)
         shift = self._shift(self.fine, 2)
         return _total(shift.times_columns(shift.for_rows().times(sums)))
 

@@ -14,8 +14,8 @@ from jaxslra.backend.control import fori_loop
 from jaxslra.backend.convolution import convolve, correlate
 from jaxslra.backend.linalg import adjoint, invert_triangle, matvec
 from jaxslra.engines.all_pass import AllPassBasis
+from jaxslra.engines.channels import DenseObservation
 from jaxslra.engines.local_model import Expansion, factorise
-from jaxslra.engines.observation import DenseObservation
 from jaxslra.model.problem import Window
 
 

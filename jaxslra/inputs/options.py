@@ -173,7 +173,8 @@ def _check_paper_method(method: str, x: Any, weights: Weights, options: Mapping[
 
 def _check_observed(x: Any, weights: Weights, rank: int, name: str) -> None:
     observed = known_observed(weights, x)
-    if observed.all():
+    # No channel has more gaps than all have together, and that count is much the quicker.
+    if observed.all() or observed.size - np.count_nonzero(observed) < observed.shape[-1] - 2 * rank:
         return
     counts = observed.sum(axis=-1)
     short = ~enough_samples(counts, rank)
@@ -224,9 +225,12 @@ def _as_poles(value: Any, name: str, x: Any, counts: Collection[int], wanted: st
         )
     check_batch(poles.shape[:-1], x.shape[:-2], name)
     known = known_values(poles)
-    if known is not None and np.isnan(known).any():
+    # Exact conjugates are the rule, and quick to recognise.
+    if known is None or (np.sort(known) == np.sort(known.conj())).all():
+        return poles
+    if np.isnan(known).any():
         raise ValueError(f"`{name}` holds NaN. Give a number for each pole.")
-    if known is not None and not valid_poles(known, real=not jnp.iscomplexobj(x)).all():
+    if not valid_poles(known, real=not jnp.iscomplexobj(x)).all():
         raise ValueError(
             f"For real `x`, `{name}` must hold the conjugate of each complex pole too. "
             "Pass np.r_[poles, poles.conj()]."

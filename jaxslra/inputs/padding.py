@@ -45,7 +45,7 @@ def capacity_for(data: Data, series: int) -> Capacity:
         exact = Capacity(
             channel=_round_up(channels, steps=2),
             slot=_round_up(rank + rank % 2, steps=4 if rank <= 32 else 16),
-            time=_round_up(n, steps=1 if series <= FEW and n <= 2**15 else 4),
+            time=_round_up(n, steps=1 if series <= FEW and n <= 2**13 else 4),
         )
     # A recurrence has no unused coefficients.
     return exact if data.init_glrr is None else exact._replace(slot=rank)

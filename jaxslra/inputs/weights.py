@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxslra.backend.arrays import known_values
 from jaxslra.backend.batching import over_batch
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
 from jaxslra.model.axes import core_ndim
 from jaxslra.model.weights import Autoregressive, Covariance, Diagonal, Precision, Weights
 
 
-@standard_modes
+@default_settings
 def ar_weights(coefs: Any) -> Weights:
     """Weights for autoregressive noise: its exact inverse covariance.
 
@@ -43,7 +43,7 @@ def ar_weights(coefs: Any) -> Weights:
     )
 
 
-@standard_modes
+@default_settings
 def banded_weights(bands: Any) -> Weights:
     """Weights with a banded, positive definite W: `bands[k, i] = W[i + k, i]`.
 
@@ -65,7 +65,7 @@ def banded_weights(bands: Any) -> Weights:
     return _from_bands(bands, Precision)
 
 
-@standard_modes
+@default_settings
 def banded_covariance(bands: Any) -> Weights:
     """Weights for noise with a banded covariance, as of a moving average: `W = Σ⁻¹`.
 
@@ -169,7 +169,7 @@ def _checked(weights: Weights, complaint: str) -> Weights:
     return weights
 
 
-@standard_modes
+@default_settings
 @jax.jit
 def _is_valid(weights: Weights) -> jax.Array:
     def one(weights: Weights) -> jax.Array:

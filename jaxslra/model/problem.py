@@ -136,7 +136,7 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
         fault = jnp.where(found, jnp.int32(status), fault)
     largest = jnp.where(fault == 0, largest, 0)
     scale = 2 * power_of_two_below(largest) if scale is None else scale
-    size = power_of_two_below(weights.size())
+    size = power_of_two_below(weights.root_scale())
     return Problem(
         config=data.config,
         x=jnp.where(weights.observed & (fault == 0), x, 0) * (1 / scale),

@@ -46,7 +46,7 @@ class Weights(abc.ABC):
         """Wv."""
 
     @abc.abstractmethod
-    def size(self) -> jax.Array:
+    def root_scale(self) -> jax.Array:
         """About the largest entry of the square root of W."""
 
     @abc.abstractmethod
@@ -86,7 +86,7 @@ class Diagonal(Weights):
     def apply(self, v: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.values, v.shape) * v
 
-    def size(self) -> jax.Array:
+    def root_scale(self) -> jax.Array:
         return jnp.ones(()) if self.is_unit else jnp.sqrt(self.values.max())
 
     def divided(self, size: jax.Array) -> "Diagonal":
@@ -116,7 +116,7 @@ class Precision(Weights):
     def apply(self, v: jax.Array) -> jax.Array:
         return _mask(self.observed, banded.multiply(self.root, self.whiten(v)))
 
-    def size(self) -> jax.Array:
+    def root_scale(self) -> jax.Array:
         return jnp.where(self.observed, self.root[..., 0, :], 0).max()
 
     def divided(self, size: jax.Array) -> "Precision":
@@ -181,7 +181,7 @@ class Covariance(Weights):
     def apply(self, v: jax.Array) -> jax.Array:
         return banded.solve_transposed(self.root, self.whiten(v))
 
-    def size(self) -> jax.Array:
+    def root_scale(self) -> jax.Array:
         return jnp.where(self.observed, 1 / self.root[..., 0, :], 0).max()
 
     def divided(self, size: jax.Array) -> "Covariance":

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxslra.backend.arrays import widen
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.linalg import pseudorandom, qr
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_integer, as_series
 from jaxslra.inputs.glrr import as_glrr, require_result
 from jaxslra.inputs.limits import MAX_HANKEL_ENTRIES
@@ -22,7 +22,7 @@ _BREAKDOWN = (
 )
 
 
-@standard_modes
+@default_settings
 def hankel(x: Any, rows: int) -> jax.Array:
     """The trajectory matrix of a series: `T[i, j] = x[i + j]`.
 
@@ -47,7 +47,7 @@ def hankel(x: Any, rows: int) -> jax.Array:
     return windows(jnp.asarray(x), rows)
 
 
-@standard_modes
+@default_settings
 def basis(glrr: Any, n: int, compensated: bool = True) -> jax.Array:
     """An orthonormal basis of Z(a), by FFT in O(r·n·log n) (Algorithms 1 and 2).
 
@@ -73,7 +73,7 @@ def basis(glrr: Any, n: int, compensated: bool = True) -> jax.Array:
     return require_result(_bases(as_glrr(glrr, n), n, bool(compensated), False), _BREAKDOWN)
 
 
-@standard_modes
+@default_settings
 def tangent_basis(glrr: Any, n: int) -> jax.Array:
     """An orthonormal basis of Z(a²), the tangent space to the rank-r series (Theorem 2.3).
 

@@ -12,8 +12,8 @@ from jaxslra.backend import banded
 from jaxslra.backend.arrays import widen
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.linalg import inverse, qr
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import EPS
+from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_array, as_integer, as_series
 from jaxslra.inputs.glrr import as_coefs, as_pivot, common_batch, require_result
 from jaxslra.inputs.limits import check_size
@@ -23,7 +23,7 @@ from jaxslra.paper.circulant import circulant
 Solver = Callable[[jax.Array, jax.Array], jax.Array]
 
 
-@standard_modes
+@default_settings
 def parameterize(boundary: Any, coefs: Any, tau: int, n: int) -> jax.Array:
     """S_τ: the series with given boundary values and recurrence (Theorem 2.1).
 
@@ -62,7 +62,7 @@ def parameterize(boundary: Any, coefs: Any, tau: int, n: int) -> jax.Array:
     )
 
 
-@standard_modes
+@default_settings
 def coordinates(s: Any, rank: int, tau: int) -> tuple[jax.Array, jax.Array]:
     """The inverse of `parameterize` (Proposition 2.1).
 
@@ -117,7 +117,7 @@ def _series(tau: int, n: int, boundary: jax.Array, coefs: jax.Array) -> jax.Arra
 
 
 @_series.defjvp
-@standard_modes
+@default_settings
 def _series_jvp(tau: int, n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (boundary, coefs), (dboundary, dcoefs) = primals, tangents
     solve = _boundary_solver(coefs, tau, n)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxslra.backend.arrays import detached, widen
 from jaxslra.backend.batching import over_batch
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_choice, as_series
 from jaxslra.inputs.glrr import as_coefs, as_glrr, check_gamma, common_batch, require_result
 from jaxslra.inputs.weights import as_weights
@@ -28,7 +28,7 @@ from jaxslra.paper.projectors import (
 BREAKDOWN_ERROR = 1e-3
 
 
-@standard_modes
+@default_settings
 def project(
     x: Any, glrr: Any, weights: Any = None, method: str = "s-vp-h", derivative: str = "analytic"
 ) -> jax.Array:
@@ -63,7 +63,7 @@ def project(
     return _run(function, x, glrr, weights, method)
 
 
-@standard_modes
+@default_settings
 def vpgn_jacobian(
     x: Any, coefs: Any, tau: int, weights: Any = None, method: str = "s-vp-h"
 ) -> jax.Array:
@@ -155,7 +155,7 @@ _project = jax.custom_jvp(_project_directly, nondiff_argnums=(0,))
 
 
 @_project.defjvp
-@standard_modes
+@default_settings
 def _project_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (x, glrr, weights), (dx, dglrr, dweights) = primals, tangents
     solver, signal, sound = _solve(method, x, glrr, weights)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxslra.backend.arrays import aligned_empty, known_values
+from jaxslra.backend.arrays import aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.backend.compilation import compiled
 from jaxslra.backend.host import ProgressBar, in_threads
-from jaxslra.backend.modes import standard_modes
+from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.padding import FEW, Capacity, capacity_for, padded
 from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
@@ -39,7 +39,7 @@ class _Chunk(NamedTuple):
 
 def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
     """The solution for each series. Its arrays are NumPy's or JAX's, and none is the caller's."""
-    data = map_with_axes(lambda leaf, _: known_values(leaf), data)
+    data = jax.tree.map(np.asarray, data)
     if not data.batch:
         return _solve_one(data, stages, bar)
     batch = _Batch(data, bar)
@@ -73,7 +73,7 @@ def _solve_one(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
     return cropped(result.solution, data)
 
 
-@standard_modes
+@default_settings
 def _first_program(stage: Callable[..., Outcome], hasty: np.ndarray, data: Data) -> _Chunk:
     batch = data if data.batch else jax.tree.map(lambda leaf: leaf[None], data)
     outcome = stage(broadcast_batch(batch), hasty)

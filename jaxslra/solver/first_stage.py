@@ -16,8 +16,8 @@ from jaxslra.backend.batching import replace_in_chunks
 from jaxslra.backend.control import cond, fori_loop, when, while_loop, zeros_like_result
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import TINY
+from jaxslra.backend.settings import default_settings
 from jaxslra.engines.exponential import ExponentialEngine, ExponentialPoint
 from jaxslra.engines.exponential_minimum import ExponentialMinimum
 from jaxslra.engines.sections import NewModes, Sections
@@ -84,7 +84,7 @@ class _Search(NamedTuple):
     done: jax.Array
 
 
-@standard_modes
+@default_settings
 def first_stage(data: Data, hasty: ArrayLike) -> Outcome:
     """Try a batch, in which every array has the batch's axis first.
 

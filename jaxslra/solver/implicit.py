@@ -15,8 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond, while_loop, zeros_like_result
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import power_of_two_below
+from jaxslra.backend.settings import default_settings
 from jaxslra.engines.protocol import Minimum, Parameters
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Robust
@@ -60,7 +60,7 @@ def _with_estimated_scale(data: Data, solution: Solution, stages: tuple[StageMin
     def at_scale(loss_scale: jax.Array) -> Data:
         return dataclasses.replace(data, loss=data.loss.with_scale(loss_scale))
 
-    @standard_modes
+    @default_settings
     def mismatch(loss_scale: jax.Array) -> jax.Array:
         signal = _with_derivative(at_scale(loss_scale), solution, stages).signal
         problem = normalize(data, solution.scale)
@@ -89,7 +89,7 @@ def _at_minimum(
     return smooth, tuple(stage.minimum.parameters for stage in stages)
 
 
-@standard_modes
+@default_settings
 def _at_minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (data, _, stages, scale), data_change = primals, tangents[0]
     smooth, parameters = _at_minimum(*primals)

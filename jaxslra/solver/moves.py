@@ -13,7 +13,7 @@ from jaxslra.backend.linalg import abs2, take
 from jaxslra.backend.precision import TINY
 from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.problem import Problem
-from jaxslra.solver import bands
+from jaxslra.solver import bounded_moves
 from jaxslra.solver.esprit import esprit_start
 from jaxslra.solver.kernel import kernel_start
 from jaxslra.solver.plans import Kind, Move
@@ -40,7 +40,7 @@ def add_real(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
 
 def split_mode(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """Bring in a slightly moved copy of a mode. This finds two modes that were fitted as one."""
-    chosen = scan.modes(problem.real) & (scan.weaker_modes(problem.real) == move.mode)
+    chosen = scan.modes(problem.real) & (scan.strength_order(problem.real) == move.mode)
     pole = _entry(scan.poles.values, jnp.argmax(chosen))
     return Exchange(_moved(problem, pole, move), move.drop_index)
 
@@ -53,13 +53,13 @@ def shift_alias(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """
     if (aliases := scan.candidates.aliases) is not None:
         index = 2 * move.candidate + (move.phase < 0)
-        drop_index = _entry(scan.weaker_modes(problem.real), _entry(aliases.replaces, index))
+        drop_index = _entry(scan.strength_order(problem.real), _entry(aliases.replaces, index))
         return Exchange(_entry(aliases.poles, index), drop_index)
     phasors = scan.poles.values * jax.lax.rsqrt(abs2(scan.poles.values) + TINY)
     alignment = (phasors * _entry(scan.candidates.peaks, move.candidate).conj()).real
     nearest = jnp.argmax(jnp.where(scan.modes(problem.real), alignment, -jnp.inf))
     pole = _moved(problem, _entry(phasors, nearest), move)
-    return Exchange(pole, _entry(scan.weaker_modes(problem.real), nearest))
+    return Exchange(pole, _entry(scan.strength_order(problem.real), nearest))
 
 
 EXCHANGES: dict[Kind, Callable[[Problem, ResidualScan, Move], Exchange]] = {
@@ -78,8 +78,8 @@ def exchange(problem: Problem, scan: ResidualScan, move: Move) -> Pool:
     pole = jnp.select(chosen, [option.pole for option in options])
     drop_index = jnp.select(chosen, [option.drop_index for option in options])
     if problem.bounds is not None and problem.bounds.listed:
-        pole = bands.for_nearest_box(problem, pole)
-    weaker = scan.weaker_modes(problem.real)
+        pole = bounded_moves.for_nearest_box(problem, pole)
+    weaker = scan.strength_order(problem.real)
     priority = jnp.append(jnp.where(weaker == drop_index, -1.0, weaker), len(weaker))
     # A real pole that replaces a pair leaves a slot, which the next candidate fills.
     has_next = (move.kind == Kind.ADD_REAL) & (move.candidate + 1 < CANDIDATES)
@@ -89,7 +89,7 @@ def exchange(problem: Problem, scan: ResidualScan, move: Move) -> Pool:
 
 def prune(problem: Problem, scan: ResidualScan) -> Pool:
     """A fit's poles, with the weakest last."""
-    priority = jnp.append(scan.weaker_modes(problem.real), -1.0)
+    priority = jnp.append(scan.strength_order(problem.real), -1.0)
     return Pool(_with_spare_slot(scan.poles), priority, scan.candidates.reals[0])
 
 

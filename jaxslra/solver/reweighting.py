@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.control import cond, placeholder, while_loop
 from jaxslra.backend.linalg import abs2
-from jaxslra.backend.modes import standard_modes
 from jaxslra.backend.precision import TINY
+from jaxslra.backend.settings import default_settings
 from jaxslra.engines.protocol import Minimum
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Poisson
@@ -83,7 +83,7 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
     return _conclude(data, problem, progress, solution), minimum
 
 
-@standard_modes
+@default_settings
 def reweighted_first_stage(data: Data, hasty: ArrayLike) -> Outcome:
     """Try a batch in lockstep. A series is finished if the first stage finishes each round.
 

@@ -17,7 +17,7 @@ from jaxslra.model.observation import Input, Times
 from jaxslra.model.poles import FREE, Poles, slot_counts
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
-from jaxslra.solver.bands import Openings
+from jaxslra.solver.bounded_moves import Openings
 from jaxslra.solver.deconvolution import response_gains
 from jaxslra.solver.spectrum import fft_size, taper_count, taper_rate, worth_exchanging
 from jaxslra.solver.stopping import Stopping
@@ -53,7 +53,7 @@ class ResidualScan(NamedTuple):
         """Which poles stand for a free mode."""
         return (self.poles.role == FREE) & (slot_counts(self.poles.values, real) > 0)
 
-    def weaker_modes(self, real: bool) -> jax.Array:
+    def strength_order(self, real: bool) -> jax.Array:
         """For each pole, how many modes cost less to remove."""
         weaker = self.removal_cost[None] < self.removal_cost[:, None]
         return jnp.sum(self.modes(real)[None] & weaker, axis=1)

@@ -44,12 +44,11 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
     sizes = {"channel": channels, "time": n, "slot": rank or data.config.max_rank}
 
     def crop(leaf: Any, axes: Axes) -> Any:
-        shape = leaf.shape[leaf.ndim - len(axes) :]
-        wanted = tuple(
-            min(sizes.get(name, size), size) for name, size in zip(axes, shape, strict=True)
-        )
-        kept: Any = (..., *map(slice, wanted))
-        return leaf if wanted == shape else np.asarray(leaf)[kept]
+        if not axes:
+            return leaf
+        kept: Any = (..., *[slice(sizes.get(name)) for name in axes])
+        part = np.asarray(leaf)[kept]
+        return leaf if part.shape == leaf.shape else part
 
     system = StateSpace(*map(crop, solution.state_space, STATE_SPACE_AXES))
     return dataclasses.replace(map_with_axes(crop, solution), state_space=system)

@@ -13,7 +13,7 @@ from jaxslra.model.data import Data
 from jaxslra.model.glrr import finite_glrr, roots
 from jaxslra.model.poles import FIXED, FREE, UNUSED, Poles, assign_slots, finite_poles, slot_counts
 from jaxslra.model.problem import Problem
-from jaxslra.solver import bands
+from jaxslra.solver import bounded_moves
 
 
 class Pool(NamedTuple):
@@ -37,11 +37,11 @@ def start_from(problem: Problem, pool: Pool, slots: int, extra_poles: ArrayLike 
     slots -= len(problem.fixed)
     if problem.bounds is None:
         return best_of(pool, count, slots, problem.real).join(fixed)
-    pool = Pool(*bands.admissible(problem, pool.poles, pool.priority), pool.filler)
-    free = best_of(pool, bands.usable_rank(problem, count), slots, problem.real)
-    return Poles.of(bands.clipped(problem, free.values, jnp.zeros(slots, int)), free.role).join(
-        fixed
-    )
+    pool = Pool(*bounded_moves.admissible(problem, pool.poles, pool.priority), pool.filler)
+    free = best_of(pool, bounded_moves.usable_rank(problem, count), slots, problem.real)
+    return Poles.of(
+        bounded_moves.clipped(problem, free.values, jnp.zeros(slots, int)), free.role
+    ).join(fixed)
 
 
 def given_start(data: Data, problem: Problem) -> Poles | None:

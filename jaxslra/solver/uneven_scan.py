@@ -29,7 +29,7 @@ from jaxslra.model.boxes import ANGLE
 from jaxslra.model.observation import WIDEST_ANGLE, exponents_of
 from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
-from jaxslra.solver.bands import Openings
+from jaxslra.solver.bounded_moves import Openings
 from jaxslra.solver.spectrum import taper_count, taper_rate
 
 # A taper's stretch ends where it has fallen by this exponent, and holds all but 1e-5 of its energy.

@@ -9,8 +9,18 @@ import jax
 _Args = ParamSpec("_Args")
 _Result = TypeVar("_Result")
 
+_DEFAULTS = {
+    "jax_numpy_dtype_promotion": "standard",
+    "jax_numpy_rank_promotion": "allow",
+    "jax_debug_nans": False,
+    "jax_debug_infs": False,
+    "jax_transfer_guard_host_to_device": None,
+    "jax_transfer_guard_device_to_device": None,
+    "jax_transfer_guard_device_to_host": None,
+}
 
-def standard_modes(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+
+def default_settings(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
     """Run `function` without the checks that a caller may have turned on for their own code.
 
     The library mixes types and broadcasts as NumPy does, uses NaN to mark a missing sample and
@@ -20,6 +30,8 @@ def standard_modes(function: Callable[_Args, _Result]) -> Callable[_Args, _Resul
 
     @functools.wraps(function)
     def wrapped(*args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
+        if _are_default():  # as a rule; changing them takes a twentieth of a short fit
+            return function(*args, **kwargs)
         with (
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
@@ -30,3 +42,7 @@ def standard_modes(function: Callable[_Args, _Result]) -> Callable[_Args, _Resul
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def _are_default() -> bool:
+    return all(getattr(jax.config, name) == value for name, value in _DEFAULTS.items())
