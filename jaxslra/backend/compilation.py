@@ -18,7 +18,11 @@ _Result = TypeVar("_Result")
 # time, and long series then run about a tenth slower.
 HAS_QUICK_GENERATOR = jaxlib.version.__version__ == "0.10.2" and platform.machine() == "x86_64"
 # With wider vectors and AVX-512, LLVM aborts the process on some masks, as at rank 8.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 128}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 128,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 # Newer releases of JAX have moved this function.
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or getattr(

@@ -20,7 +20,7 @@ from jaxslra.model.weights import Diagonal, Weights
 
 # A cost below this share of the data's energy would lose two digits if found by subtraction.
 SUBTRACTION_FLOOR = 1e-2
-# Below this length blocks save under a millisecond a step, and take seconds longer to compile.
+# Up to this length blocks save under a millisecond a step, and take seconds longer to compile.
 SHORT = 4096
 
 
@@ -121,7 +121,7 @@ Observation = BlockObservation | DenseObservation
 
 def compresses(grid: Grid, slots: int) -> bool:
     """Whether it pays to shrink each block to 3·slots numbers."""
-    return grid.width >= 8 * slots and grid.n >= SHORT
+    return grid.width >= 8 * slots and grid.n > SHORT
 
 
 def _dot(weighted: jax.Array, v: jax.Array) -> jax.Array:

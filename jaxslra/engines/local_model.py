@@ -101,22 +101,24 @@ class LocalModel(NamedTuple):
 def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     """The triangular factor of rows [Z F], with a ridge that keeps it invertible."""
 
-    def by_reflections(rows: jax.Array) -> jax.Array:
-        upper, column = qr_triangle(rows), np.arange(rows.shape[1])
-        # A column of Z is measured against the largest of Z, and one of F against all.
-        peers = (column[:, None] >= basis_columns) | (column[None] < basis_columns)
-        largest = jnp.where(peers, abs2(upper).sum(0)[None], 0).max(axis=1)
-        return qr_triangle(
-            jnp.concatenate([upper, diagonal(RIDGE * jnp.sqrt(largest) + TINY**0.5)])
-        )
+    column = np.arange(rows.shape[1])
+    # A column of Z is measured against the largest of Z, and one of F against all.
+    peers = (column[:, None] >= basis_columns) | (column[None] < basis_columns)
+
+    def ridge(squared_norms: jax.Array) -> jax.Array:
+        return RIDGE**2 * jnp.where(peers, squared_norms[None], 0).max(axis=1) + TINY
+
+    def by_reflections(squared_norms: jax.Array) -> jax.Array:
+        return qr_triangle(jnp.concatenate([rows, diagonal(jnp.sqrt(ridge(squared_norms)))]))
 
     if rows.size <= THREADED and rows.size * rows.shape[1] < LARGE:
-        return by_reflections(rows)
+        return by_reflections(abs2(rows).sum(axis=0))
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint_matmul(rows, rows)
-    upper = cholesky_upper(gram)
-    condition = jnp.sum(diagonal_of(gram).real * abs2(invert_triangle(upper)).sum(1))
-    return cond(condition < MILD**2, lambda: upper, lambda: by_reflections(rows))
+    squared_norms = diagonal_of(gram).real
+    upper = cholesky_upper(gram + diagonal(ridge(squared_norms)))
+    condition = jnp.sum(squared_norms * abs2(invert_triangle(upper)).sum(1))
+    return cond(condition < MILD**2, lambda: upper, lambda: by_reflections(squared_norms))
 
 
 def least_squares_model(residual: jax.Array, jacobian: jax.Array) -> LocalModel:

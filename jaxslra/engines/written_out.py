@@ -10,9 +10,8 @@ import jax.numpy as jnp
 
 from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.banded import shift
-from jaxslra.backend.control import fori_loop
 from jaxslra.backend.convolution import convolve, correlate
-from jaxslra.backend.linalg import adjoint, invert_triangle, matvec
+from jaxslra.backend.linalg import Doubler, adjoint, doubled_table, invert_triangle, matvec
 from jaxslra.engines.all_pass import AllPassBasis
 from jaxslra.engines.channels import DenseObservation
 from jaxslra.engines.local_model import Expansion, factorise
@@ -21,17 +20,11 @@ from jaxslra.model.problem import Window
 
 def basis_columns(chains: AllPassBasis, window: Window, n: int) -> jax.Array:
     """Row k holds state k of Aᵐb at m, for m within the window's length, and zeros after it."""
-    index = jnp.arange(n)[None]
-
-    def apply_bit(
-        bit: jax.Array, state: tuple[jax.Array, jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
-        square, table = state
-        return square @ square, jnp.where(index >> bit & 1, square @ table, table)
-
-    start = chains.matrix, jnp.broadcast_to(chains.b[:, None], (len(chains.b), n))
-    bits = 64 - jax.lax.clz((window.length - 1).astype(jnp.int64))
-    return jnp.where(index < window.length, fori_loop(bits, apply_bit, start)[1], 0)
+    squares = [Doubler.of(chains.matrix.T)]
+    while 1 << len(squares) < n:
+        squares.append(squares[-1].squared())
+    table = doubled_table(chains.b[None], squares)[0, :n].T
+    return jnp.where(jnp.arange(n)[None] < window.length, table, 0)
 
 
 def at_samples(chains: AllPassBasis, window: Window, rows: jax.Array) -> jax.Array:

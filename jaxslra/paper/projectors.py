@@ -79,7 +79,7 @@ def projector(glrr: jax.Array, weights: Weights, method: str) -> Projector:
     fourier = circulant(glrr, len(weights.observed), compensated=method == "s-vp-h")
     whitened, triangular = qr(weights.whiten(fourier.basis).T)
     pivots = jnp.abs(jnp.diag(triangular))
-    sound = fourier.sound & (pivots.min() > 1e3 * EPS * jax.lax.stop_gradient(weights.size()))
+    sound = fourier.sound & (pivots.min() > 1e3 * EPS * jax.lax.stop_gradient(weights.root_scale()))
     return FourierProjector(
         weights, fourier, inverse(triangular).T @ fourier.basis, whitened, sound
     )

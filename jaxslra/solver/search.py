@@ -66,6 +66,7 @@ def search(
             max_iter=jnp.where(at_rank, stopping.max_iter, ROUGH_STEPS),
             tol=jnp.where(at_rank, stopping.tol, ROUGH_TOL),
             best_cost=jnp.where(first, jnp.inf, state.best.point.model.cost),
+            best_is_minimum=_is_minimum(stopping, state.best.point),
             steps_to_beat_best=jnp.where(
                 state.phase == Phase.HINT, np.inf, patience - state.fruitless_steps
             ),
@@ -183,5 +184,9 @@ def _is_lower(stopping: Stopping, new: Point, old: Point) -> jax.Array:
 
 def _finishes(stopping: Stopping, new: Point, old: Point) -> jax.Array:
     """Whether `new` has converged, at no higher cost, where `old` has not."""
-    new_done, old_done = (stopping.is_stationary(p.model) & p.determined for p in (new, old))
-    return (new.model.cost <= old.model.cost) & new_done & ~old_done
+    gained = _is_minimum(stopping, new) & ~_is_minimum(stopping, old)
+    return gained & (new.model.cost <= old.model.cost)
+
+
+def _is_minimum(stopping: Stopping, point: Point) -> jax.Array:
+    return stopping.is_stationary(point.model) & point.determined

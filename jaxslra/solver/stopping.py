@@ -19,6 +19,9 @@ GOOD_ENOUGH = 1e-6
 # A Gauss-Newton step expects to gain tangent². A descent that lags the best cost by this many
 # such gains is dropped; the margin allows for curved valleys.
 HOPELESS = 100.0
+# A descent is on its way back to the best minimum once both its lag and what it expects to gain are
+# below this share of the cost. Its last two steps are then saved.
+RETURNING = 1e-5
 # A lower cost counts as another minimum only beyond this share, well above GOOD_ENOUGH².
 DISTINCT = 1e-9
 # A share of the cost, or of the data's variation, that is too large to put down to rounding.
@@ -47,6 +50,7 @@ class Stopping(NamedTuple):
     rounding: jax.Array  # the W-norm by which rounding can move the signal
     best_cost: jax.Array  # give up early if the cost will clearly stay above this,
     steps_to_beat_best: jax.Array  # or is still above it after this many steps
+    best_is_minimum: jax.Array
 
     @classmethod
     def for_data(
@@ -59,6 +63,7 @@ class Stopping(NamedTuple):
             rounding=4 * (length + 8) * EPS * jnp.sqrt(energy),
             best_cost=jnp.asarray(np.inf, float),
             steps_to_beat_best=jnp.asarray(np.inf, float),
+            best_is_minimum=jnp.asarray(False),
         )
 
     def reached(self, model: Progress) -> jax.Array:
@@ -73,8 +78,11 @@ class Stopping(NamedTuple):
         # The closer a descent is to stationary, the less another trial can gain.
         allowed = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, patience))
         stalled = stalled_steps >= allowed
-        hopeless = (steps > 2) & (model.cost - self.best_cost > HOPELESS * model.tangent**2)
-        hopeless |= (steps >= self.steps_to_beat_best) & (model.cost > self.best_cost)
+        lag, expected = model.cost - self.best_cost, model.tangent**2
+        hopeless = (steps > 2) & (lag > HOPELESS * expected)
+        hopeless |= (steps >= self.steps_to_beat_best) & (lag > 0)
+        returning = (lag > expected / 4) & (jnp.maximum(lag, expected) < RETURNING * model.cost)
+        hopeless |= returning & self.best_is_minimum
         ran_out = steps >= self.max_iter
         return self.reached(model) | jnp.isnan(share) | stalled | hopeless | ran_out
 
