@@ -29,7 +29,7 @@ from jaxslra.model.weights import Diagonal
 from jaxslra.solver import peaks
 from jaxslra.solver.lockstep import Descents, Motion, Residual, descend
 from jaxslra.solver.solution import Solution, residual_statistics
-from jaxslra.solver.spectrum import taper_count, taper_rate, worth_exchanging
+from jaxslra.solver.spectrum import needs_tapers, taper_count, taper_rate, worth_exchanging
 from jaxslra.solver.start import given_start
 from jaxslra.solver.stopping import Stopping
 
@@ -142,9 +142,7 @@ def _fit(
     tol = jnp.where(_room(problem, start.modes) > 0, ROUGH_TOL, stopping.tol)
     descents, point = descend(engine, stopping._replace(tol=tol), start, stragglers)
     signal = engine.signal(descents.modes, point)
-    weights = problem.weights.values
-    root = weights if weights.dtype == bool else jnp.sqrt(weights)
-    cost, correlation = residual_statistics(root * _residual(problem, signal))
+    cost, correlation = residual_statistics(_whitened_residual(problem, signal))
     return _Fits(descents, point, signal, cost, correlation)
 
 
@@ -193,9 +191,9 @@ def _may_gain(problem: Problem, fits: _Fits, plain_gain: jax.Array) -> jax.Array
             gain * fits.cost, weakest, fits.cost, length, problem.samples, channels
         )
 
-    # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
-    open_question = (fits.descents.motion == Motion.ARRIVED) & (weakest <= fits.cost)
-    open_question &= ~is_promising(plain_gain)
+    whitened = _whitened_residual(problem, fits.signal)
+    open_question = jax.vmap(needs_tapers)(problem, whitened, fits.cost, weakest)
+    open_question &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(plain_gain)
     inputs = problem, _unit_residual(problem, fits), plain_gain
     gain = replace_in_chunks(_gain_under_tapers, TAPER_WIDTH, open_question, plain_gain, *inputs)
     return is_promising(gain)
@@ -262,6 +260,11 @@ def _unit_residual(problem: Problem, fits: _Fits) -> jax.Array:
     weighted = problem.weights.values * _residual(problem, fits.signal)
     unit = weighted * jax.lax.rsqrt(fits.cost + TINY)[:, None, None]
     return unit.astype(np.float32 if problem.real else np.complex64)
+
+
+def _whitened_residual(problem: Problem, signal: jax.Array) -> jax.Array:
+    weights = problem.weights.values
+    return (weights if weights.dtype == bool else jnp.sqrt(weights)) * _residual(problem, signal)
 
 
 def _residual(problem: Problem, signal: jax.Array) -> jax.Array:

@@ -19,7 +19,13 @@ from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
 from jaxslra.solver.bounded_moves import Openings
 from jaxslra.solver.deconvolution import response_gains
-from jaxslra.solver.spectrum import fft_size, taper_count, taper_rate, worth_exchanging
+from jaxslra.solver.spectrum import (
+    fft_size,
+    needs_tapers,
+    taper_count,
+    taper_rate,
+    worth_exchanging,
+)
 from jaxslra.solver.stopping import Stopping
 from jaxslra.solver.uneven_scan import Aliases, Samples, find_aliases, scan_uneven
 
@@ -74,10 +80,11 @@ def scan_residual(
     problem, poles, cost = engine.problem, point.poles, point.model.cost
     removal_cost = engine.removal_costs(point)
     weakest = jnp.min(jnp.where(poles.role == FREE, removal_cost, jnp.inf))
-    # No new mode can gain more than the whole cost. A plain spectrum then settles the matter.
-    tapered &= ~(gated & (weakest > cost))
+    signal = engine.signal(point)
+    if gated:
+        tapered &= needs_tapers(problem, problem.whiten(problem.residual(signal)), cost, weakest)
     openings = None if problem.bounds is None else Openings.of(problem, poles, removal_cost)
-    candidates = find_candidates(problem, engine.signal(point), cost, tapered, openings)
+    candidates = find_candidates(problem, signal, cost, tapered, openings)
     could_gain = worth_exchanging(
         gain=candidates.gain,
         weakest=weakest,

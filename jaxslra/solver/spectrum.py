@@ -6,11 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import take_clipped
+from jaxslra.backend.linalg import abs2
+from jaxslra.model.problem import Problem
+
 # The ratio between neighbouring decay rates; a mode between two loses under 8% of its gain.
 RATE_STEP = 3.0
 # An exchange could gain if a candidate offers this share of what the weakest mode is worth. A
 # candidate's own offer ignores that the other modes would adjust, so it is an underestimate.
 CLOSE_CALL = 0.2
+# Over this many samples, white noise has this many times its mean power once in a thousand series.
+END_SAMPLES, END_EXCESS = 8, 3.3
 
 
 def fft_size(length: Any) -> Any:
@@ -35,6 +41,21 @@ def taper_rate(index: jax.Array, length: jax.Array) -> jax.Array:
     """The growth per sample of a taper: zero, ∓2/length, and then `RATE_STEP` times more each."""
     size = 2 / length * jnp.exp(np.log(RATE_STEP) * ((index - 1) // 2).astype(float))
     return jnp.where(index == 0, 0, jnp.where(index % 2 == 1, -size, size))
+
+
+def needs_tapers(
+    problem: Problem, residual: jax.Array, cost: jax.Array, weakest: jax.Array
+) -> jax.Array:
+    """Whether the plain spectrum of a whitened residual could hide a reason for an exchange.
+
+    No new mode can gain more than the whole cost, so none could simply replace a stronger one.
+    But a fast mode that is missing or wrong shows only at an end of the series.
+    """
+    (first, length), offsets = problem.window, np.arange(END_SAMPLES)
+    ends = first + jnp.where(np.array([[True], [False]]), offsets[None], length - 1 - offsets[None])
+    power = abs2(take_clipped(residual, ends)).sum(axis=(0, 2)).max()
+    expected = cost / problem.samples * END_SAMPLES * problem.used_channels.sum()
+    return (weakest <= cost) | (power > END_EXCESS * expected)
 
 
 def worth_exchanging(
