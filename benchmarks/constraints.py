@@ -1,23 +1,21 @@
 """Bounds and losses beside SciPy: how often the minimum is as low, and the time in a batch.
 
-    python benchmarks/constraints.py [--problems 100] [--series 512] [--only stable huber]
+    python benchmarks/constraints.py [--problems 100] [--series 2000] [--only stable huber]
 
-SciPy starts from the true values and has analytic derivatives. jaxslra gets no start. Times are
-CPU times, over all threads.
+SciPy starts from the true values and has analytic derivatives. jaxslra gets no start. Both are
+timed by the clock, in single direct calls that take turns.
 """
 
 import argparse
 import functools
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.optimize
 import scipy.special
+from speed import timed
 
 import jaxslra
 from jaxslra import Bounds
@@ -28,8 +26,8 @@ import bounded_problems
 N = 256
 # Time runs from 0 to 1, so that SciPy's parameters have about one size.
 TIME = np.arange(N) / N
-# The series that SciPy fits, and the runs of jaxslra of which the quickest counts.
-SCIPY_SERIES, REPEATS = 64, 3
+# SciPy's loop is timed on this many series of each batch.
+SCIPY_SERIES, TURNS = 64, 5
 
 
 class Model:
@@ -96,6 +94,15 @@ JOBS = {
         lower=[-INF, -INF, -INF, 37],
         upper=[INF, INF, INF, 40],
     ),
+    # The weak mode lies on the edge of its band, which then holds it in half of the series.
+    "binding": Job(
+        [0, 0],
+        [12.8, 38.4],
+        [1, 0.3],
+        {"bounds": [Bounds(frequency=(38.4 / N, 40 / N))]},
+        lower=[-INF, -INF, -INF, 38.4],
+        upper=[INF, INF, INF, 40],
+    ),
     "huber": Job([0.5, 1.5], [12.8, 33.3], [1, 1], {"loss": "huber", "loss_scale": 0.4}),
     "cauchy": Job([0.5, 1.5], [12.8, 33.3], [1, 1], {"loss": "cauchy", "loss_scale": 0.7}),
     "poisson": Job([0, 8], [], [1.2, 30], {"loss": "poisson"}),
@@ -148,12 +155,6 @@ def scipy_poisson(model: Model, x: np.ndarray, truth: np.ndarray) -> float:
     return 2 * scipy.optimize.least_squares(residual, truth, jacobian, method="lm").cost
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = jax.block_until_ready(function())
-    return time.process_time() - start, result
-
-
 def compare_speed(name: str, series: int) -> None:
     job, rng = JOBS[name], np.random.default_rng(0)
     model = Model(len(job.dampings) - len(job.cycles), len(job.cycles))
@@ -161,11 +162,13 @@ def compare_speed(name: str, series: int) -> None:
     x, rank = np.stack([x for x, _ in cases]), len(job.dampings) + len(job.cycles)
     fit_all = functools.partial(jaxslra.fit, x, rank, progress=False, **job.options)
     fit = fit_all()
-    ours = min(timed(fit_all)[0] for _ in range(REPEATS)) / series
-    theirs, costs = timed(lambda: [scipy_fit(job, model, *case) for case in cases[:SCIPY_SERIES]])
-    theirs /= len(costs)
+    rows = []
+    for _ in range(TURNS):
+        theirs, costs = timed(lambda: [scipy_fit(job, model, *c) for c in cases[:SCIPY_SERIES]])
+        ours, theirs = 1e3 * timed(fit_all)[0] / series, 1e3 * theirs / len(costs)
+        rows.append((ours, theirs, theirs / ours))
     as_low = np.mean(np.asarray(fit.cost)[: len(costs)] <= np.array(costs) * (1 + 1e-8))
-    times = f"{1e6 * ours:8.0f} {1e6 * theirs:8.0f} {theirs / ours:6.1f}"
+    times = "{:8.0f} {:8.0f} {:6.1f}".format(*np.median(rows, axis=0))
     print(f"{name:8} {times} {as_low:7.0%} {np.mean(fit.converged):10.1%}", flush=True)
 
 
@@ -182,7 +185,7 @@ def compare_minima(kind: str, count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=100, help="of each kind, for the minima")
-    parser.add_argument("--series", type=int, default=512, help="in a timed batch")
+    parser.add_argument("--series", type=int, default=2000, help="in a timed batch")
     parser.add_argument("--only", nargs="*", choices=JOBS, default=JOBS, help="the jobs to time")
     args = parser.parse_args()
     for kind in bounded_problems.KINDS if args.problems else ():

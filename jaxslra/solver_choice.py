@@ -11,10 +11,11 @@ from jaxslra.model.poles import UNUSED
 from jaxslra.paper import algorithm7
 from jaxslra.solver.first_stage import suits
 from jaxslra.solver.listed import listed_first_stage
-from jaxslra.solver.reweighting import reweighted_first_stage, reweighted_second_stage
+from jaxslra.solver.lockstep_loss import first_stage_under_loss
+from jaxslra.solver.reweighting import reweighted_second_stage
 from jaxslra.solver.second_stage import second_stage
 from jaxslra.solver.solution import Solution
-from jaxslra.solver.stages import Stages
+from jaxslra.solver.stages import Stages, with_hint
 
 
 def stages_for(data: Data) -> Stages:
@@ -24,7 +25,7 @@ def stages_for(data: Data) -> Stages:
     thorough = data.config.effort == "thorough" and data.init_poles is None
     in_lockstep = suits(data) and not thorough
     if data.loss is not None:
-        return Stages(reweighted_second_stage, reweighted_first_stage if in_lockstep else None)
+        return Stages(reweighted_second_stage, first_stage_under_loss if in_lockstep else None)
     if thorough and suits(data):
         return Stages(second=_search_beyond_first_stage)
     return Stages(second_stage, listed_first_stage if in_lockstep else None)
@@ -34,6 +35,6 @@ def _search_beyond_first_stage(data: Data) -> tuple[Solution, Minimum]:
     """A thorough search also starts from the first stage's answer, so it never ends higher."""
     batch = jax.tree.map(lambda leaf: leaf[None], data)
     outcome = jax.tree.map(lambda leaf: leaf[0], listed_first_stage(batch, False))
-    wanted = outcome.finished & (data.hint.role == UNUSED).all()
-    hint = select(wanted, outcome.solution.state_space.forward_poles(), data.hint)
+    found = with_hint(data, outcome.solution).hint
+    hint = select((data.hint.role == UNUSED).all(), found, data.hint)
     return second_stage(dataclasses.replace(data, hint=hint))

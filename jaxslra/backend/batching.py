@@ -105,6 +105,15 @@ def broadcast_batch(batch: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), batch)
 
 
+def where_each(condition: jax.Array, if_true: Output, if_false: Output) -> Output:
+    """One of two pytrees, for one series or for each of a batch."""
+
+    def choose(one: jax.Array, other: jax.Array) -> jax.Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, one.ndim)), one, other)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
 def take_series(batch: Any, rows: jax.Array) -> Any:
     """These series of a batch, each with its own copy of the shared arrays."""
 

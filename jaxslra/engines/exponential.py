@@ -64,6 +64,13 @@ class ExponentialPoint(NamedTuple):
         """Newton's where the Hessian is positive definite, and Gauss-Newton's elsewhere."""
         return jnp.where(self.convex, self.curvature[1, -1, :-1], self.curvature[0, -1, :-1])
 
+    def response(self, modes: Sections) -> jax.Array:
+        """(channels, slots, slots, lanes): the best amplitudes move by -response @ θ."""
+        r, projection = self.slots, self.projection
+        mixed, slopes = modes.derivatives(projection[:, -1, r:-1]), modes.slopes(self.amplitudes)
+        through_residual = mixed.for_rows().times(projection[:, :r, :r])
+        return through_residual + slopes.for_rows().times(projection[:, :r, r:-1])
+
     def removal_costs(self, modes: Sections) -> jax.Array:
         """For each slot, the rise in cost if its mode is dropped and the others stay put."""
         q, inverse = self.amplitudes, -self.projection[:, : self.slots, : self.slots]
@@ -80,7 +87,8 @@ class ExponentialEngine(NamedTuple):
     weighted: jax.Array  # (lanes, channels × parts, blocks, B): Wx, with any imaginary part
     weights: jax.Array  # in the same blocks
     energy: jax.Array
-    uniform: jax.Array  # whether every channel has one weight from sample 0 to its window's end
+    # Whether every channel has one weight from sample 0 to its window's end. None rules it out.
+    uniform: jax.Array | None
 
     @classmethod
     def of(cls, problem: Problem) -> "ExponentialEngine":
@@ -142,18 +150,13 @@ class ExponentialEngine(NamedTuple):
 
     def minimum(self, modes: Sections, point: ExponentialPoint) -> ExponentialMinimum:
         """What the derivative needs, with the batch first."""
-        r, projection = point.slots, point.projection
-        free = point.free
-        response = (
-            modes.derivatives(projection[:, -1, r:-1]).for_rows().times(projection[:, :r, :r])
-        )
-        response += modes.slopes(point.amplitudes).for_rows().times(projection[:, :r, r:-1])
+        r, projection, free = point.slots, point.projection, point.free
         minimum = ExponentialMinimum(
             parameters=Parameters(jnp.zeros_like(modes.theta), point.amplitudes),
             modes=modes,
             free=free,
             inverse_gram=-projection[:, :r, :r] * modes.used,
-            response=response,
+            response=point.response(modes),
             inverse_hessian=jnp.where(free & free[:, None], -point.curvature[1, :r, :r], 0),
         )
         return from_lanes(minimum)
@@ -171,7 +174,10 @@ class ExponentialEngine(NamedTuple):
             return powers.grams(self.weights)
 
         sums = powers.sums(self.weighted)
-        grams = cond(self.uniform, in_closed_form, from_tables, like=modes)
+        if self.uniform is None:
+            grams = from_tables()
+        else:
+            grams = cond(self.uniform, in_closed_form, from_tables, like=modes)
         if problem.real:
             return sums, grams
         of_real, of_imaginary = jnp.split(sums, 2, axis=1)

@@ -23,7 +23,7 @@ from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.solver.first_stage import Outcome
 from jaxslra.solver.solution import Solution, cropped
-from jaxslra.solver.stages import Stages, lockstep_width
+from jaxslra.solver.stages import Stages, lockstep_width, with_hint
 
 # The second stage takes this many series in one call, which shares out the host's work for a call.
 SECOND_STAGE_WIDTH = 8
@@ -56,6 +56,8 @@ def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
     alone = len(pending) <= FEW or data.config.effort == "thorough"
     width = 1 if alone else SECOND_STAGE_WIDTH
     if len(pending):
+        if stages.first is not None:
+            batch.take_hints()
         with single_threaded_blas():
             capacity = capacity_for(data, len(pending))
             batch.run(functools.partial(_second, stages.second), pending, capacity, width)
@@ -67,6 +69,8 @@ def _solve_one(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
     series = padded(data, capacity_for(data, 1))
     result = None if stages.first is None else _first(stages.first, np.array(False), series)
     if result is None or not np.asarray(result.finished):
+        if result is not None:
+            series = with_hint(series, jax.tree.map(np.asarray, result.solution))
         with single_threaded_blas():
             [(_, result)] = in_threads(functools.partial(_second, stages.second), [series], bar)
     bar.advance(fits=1)
@@ -117,6 +121,10 @@ class _Batch:
             leaves, self._structure = jax.tree.flatten(cropped(result.solution, self._data))
             self._store(own, [*leaves, result.finished, result.interrupted], single=width == 1)
             self._bar.advance(fits=int(self.finished[own].sum()))
+
+    def take_hints(self) -> None:
+        """Let the solutions so far be starts for the next program."""
+        self._flat = with_hint(self._flat, self._structure.unflatten(self._arrays[:-2]))
 
     def solution(self) -> Solution:
         shape = self._data.batch

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.batching import replace_in_chunks
+from jaxslra.backend.batching import replace_in_chunks, where_each
 from jaxslra.backend.control import cond, fori_loop, when, while_loop, zeros_like_result
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
@@ -27,7 +27,7 @@ from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal
 from jaxslra.solver import peaks
-from jaxslra.solver.lockstep import Descents, Motion, Residual, descend
+from jaxslra.solver.lockstep import Descents, Motion, Residual, descend, straggler_count
 from jaxslra.solver.solution import Solution, residual_statistics
 from jaxslra.solver.spectrum import needs_tapers, taper_count, taper_rate, worth_exchanging
 from jaxslra.solver.start import given_start
@@ -40,21 +40,28 @@ MAX_RANK = 16
 WELL_CONDITIONED = 1e-5
 # A mode may grow by up to exp(this) over the series, or fall by as much before its first sample.
 MAX_GROWTH = 16.0
+# A mode that changes faster than this, for one sample, has its energy in under five of them.
+SHORT_LIVED = 0.1
 # While modes are still missing, a descent stops at this stationarity.
 ROUGH_TOL = 0.03
-# A hasty pass leaves a batch once only this share of it is still moving.
-STRAGGLERS = 1 / 12
 # The series that need tapered spectra are gathered this many at a time: one vector of an FFT.
 TAPER_WIDTH = 16
 
 
 class Outcome(NamedTuple):
-    """What the first stage gives for each series. Unless it is `finished`, the arrays are zero."""
+    """What the first stage gives for each series."""
 
+    # Its poles are unused unless they are a minimum. They are then a hint for the second stage.
     solution: Solution
-    minimum: ExponentialMinimum
+    minimum: ExponentialMinimum  # zero unless `finished`
     finished: jax.Array
     interrupted: jax.Array  # a hasty pass left it, and a patient one may still finish it
+
+    def only(self, passed: jax.Array) -> "Outcome":
+        """The outcome in which a series is finished only if it has `passed` too."""
+        finished = self.finished & passed
+        minimum = where_each(finished, self.minimum, jax.tree.map(jnp.zeros_like, self.minimum))
+        return self._replace(minimum=minimum, finished=finished)
 
 
 def suits(data: Data) -> bool:
@@ -67,7 +74,7 @@ def suits(data: Data) -> bool:
     )
 
 
-class _Fits(NamedTuple):
+class Fits(NamedTuple):
     """A batch after a descent."""
 
     descents: Descents
@@ -78,7 +85,7 @@ class _Fits(NamedTuple):
 
 
 class _Search(NamedTuple):
-    fits: _Fits
+    fits: Fits
     gain: jax.Array  # the share of the cost that the residual's highest peak offers
     rounds: jax.Array
     done: jax.Array
@@ -94,7 +101,7 @@ def first_stage(data: Data, hasty: ArrayLike) -> Outcome:
     problem = jax.vmap(normalize)(data)
     engine = ExponentialEngine.of(problem)
     stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
-    stragglers = jnp.where(hasty, int(STRAGGLERS * len(data.x)), 0)
+    stragglers = straggler_count(hasty, len(data.x))
     start = _start(data, problem)
     if data.init_poles is None:
         fits, gain = _search(engine, stopping, start, stragglers)
@@ -102,19 +109,30 @@ def first_stage(data: Data, hasty: ArrayLike) -> Outcome:
     else:
         fits, may_gain = _fit(engine, stopping, start, stragglers), jnp.array(False)
 
-    motion, modes = fits.descents.motion, fits.descents.modes
-    interrupted = (motion == Motion.LEFT) | (
-        (motion == Motion.ARRIVED) & (_room(problem, modes) > 0)
-    )
-    finished = (motion == Motion.ARRIVED) & ~interrupted & _is_sound(engine, stopping, fits)
-    finished &= ~may_gain | (fits.cost <= stopping.rounding**2)
+    return outcome_of(engine, stopping, fits).only(~may_gain | (fits.cost <= stopping.rounding**2))
+
+
+def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Outcome:
+    """The outcome in which every series that has arrived at a sound minimum is finished."""
+    problem, motion, modes = engine.problem, fits.descents.motion, fits.descents.modes
+    arrived, complete = motion == Motion.ARRIVED, _room(problem, modes) == 0
+    sound = arrived & complete & _is_sound(engine, stopping, fits)
     minimum = engine.minimum(modes, fits.point)
-    solution = _solution(problem, stopping, fits, minimum)
-
-    def only_finished(leaf: jax.Array) -> jax.Array:
-        return jnp.where(jnp.expand_dims(finished, range(1, leaf.ndim)), leaf, leaf.dtype.type(0))
-
-    return Outcome(solution, jax.tree.map(only_finished, minimum), finished, interrupted)
+    system = jax.vmap(ExponentialMinimum.state_space)(minimum, minimum.parameters, problem)
+    solution = Solution(
+        signal=fits.signal,
+        scale=problem.scale,
+        cost=problem.weight_scale * fits.cost,
+        samples=problem.samples,
+        rounding_cost=problem.weight_scale * stopping.rounding**2,
+        status=jnp.full(len(fits.cost), Status.CONVERGED, jnp.int32),
+        iterations=fits.descents.iterations,
+        stationarity=stopping.stationarity(Residual(fits.cost, fits.point.tangent)),
+        correlation=fits.correlation,
+        state_space=system._replace(role=jnp.where(sound[:, None], system.role, np.int32(UNUSED))),
+    )
+    interrupted = (motion == Motion.LEFT) | (arrived & ~complete)
+    return Outcome(solution=solution, minimum=minimum, finished=sound, interrupted=interrupted)
 
 
 def _start(data: Data, problem: Problem) -> Descents:
@@ -137,18 +155,21 @@ def _start(data: Data, problem: Problem) -> Descents:
 
 def _fit(
     engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
-) -> _Fits:
+) -> Fits:
     problem = engine.problem
     tol = jnp.where(_room(problem, start.modes) > 0, ROUGH_TOL, stopping.tol)
-    descents, point = descend(engine, stopping._replace(tol=tol), start, stragglers)
+    return fits_at(engine, *descend(engine, stopping._replace(tol=tol), start, stragglers))
+
+
+def fits_at(engine: ExponentialEngine, descents: Descents, point: ExponentialPoint) -> Fits:
     signal = engine.signal(descents.modes, point)
-    cost, correlation = residual_statistics(_whitened_residual(problem, signal))
-    return _Fits(descents, point, signal, cost, correlation)
+    cost, correlation = residual_statistics(_whitened_residual(engine.problem, signal))
+    return Fits(descents, point, signal, cost, correlation)
 
 
 def _search(
     engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
-) -> tuple[_Fits, jax.Array]:
+) -> tuple[Fits, jax.Array]:
     """Add modes and descend, until the slots are full. The last round only scans."""
     problem = engine.problem
     # Fixed modes are fitted first, so that their peaks are not taken for free ones.
@@ -160,7 +181,7 @@ def _search(
         found = peaks.spectrum(problem, _unit_residual(problem, state.fits))
         room = jnp.where(before.motion == Motion.ARRIVED, _room(problem, before.modes), 0)
 
-        def with_new_modes(_: _Fits) -> _Fits:
+        def with_new_modes(_: Fits) -> Fits:
             new = peaks.new_modes(problem, found, before.modes, room)
             added = (new.role != UNUSED).any(axis=0)
             motion = jnp.where(
@@ -175,13 +196,13 @@ def _search(
         return _Search(fits, found.gains.max(axis=1).astype(float), state.rounds + 1, done)
 
     point = zeros_like_result(engine.evaluate, start.modes)
-    no_fit = _Fits(start, point, jnp.zeros_like(problem.x), engine.energy, engine.energy)
+    no_fit = Fits(start, point, jnp.zeros_like(problem.x), engine.energy, engine.energy)
     initial = _Search(no_fit, jnp.zeros_like(engine.energy), jnp.int32(0), jnp.array(False))
     last = while_loop(lambda state: ~state.done, next_round, initial, like=engine)
     return last.fits, last.gain
 
 
-def _may_gain(problem: Problem, fits: _Fits, plain_gain: jax.Array) -> jax.Array:
+def _may_gain(problem: Problem, fits: Fits, plain_gain: jax.Array) -> jax.Array:
     """Whether each residual offers an exchange that is worth trying."""
     weakest, length = _weakest(fits), problem.window.length
 
@@ -196,7 +217,14 @@ def _may_gain(problem: Problem, fits: _Fits, plain_gain: jax.Array) -> jax.Array
     open_question &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(plain_gain)
     inputs = problem, _unit_residual(problem, fits), plain_gain
     gain = replace_in_chunks(_gain_under_tapers, TAPER_WIDTH, open_question, plain_gain, *inputs)
-    return is_promising(gain)
+    return is_promising(gain) | _may_be_aliased(problem, fits.descents.modes)
+
+
+def _may_be_aliased(problem: Problem, modes: Sections) -> jax.Array:
+    """Whether gaps may have left too few samples of a short-lived oscillation to fix it."""
+    short_lived = (modes.role == FREE) & modes.paired & (jnp.abs(modes.growth) > SHORT_LIVED)
+    has_gaps = problem.samples < problem.window.length * problem.used_channels.sum(axis=1)
+    return has_gaps & short_lived.any(axis=0)
 
 
 def _gain_under_tapers(problem: Problem, residual: jax.Array, plain_gain: jax.Array) -> jax.Array:
@@ -211,7 +239,7 @@ def _gain_under_tapers(problem: Problem, residual: jax.Array, plain_gain: jax.Ar
     return fori_loop(tapers.max() - 1, add_taper, plain_gain)
 
 
-def _is_sound(engine: ExponentialEngine, stopping: Stopping, fits: _Fits) -> jax.Array:
+def _is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.Array:
     """Whether each point is a minimum, shown by arithmetic that can be trusted there."""
     problem, point, modes = engine.problem, fits.point, fits.descents.modes
     residual = Residual(fits.cost, point.tangent)
@@ -238,24 +266,7 @@ def _is_sound(engine: ExponentialEngine, stopping: Stopping, fits: _Fits) -> jax
     return is_minimum & in_range.all(axis=0) & resolved & (point.separation > WELL_CONDITIONED)
 
 
-def _solution(
-    problem: Problem, stopping: Stopping, fits: _Fits, minimum: ExponentialMinimum
-) -> Solution:
-    return Solution(
-        signal=fits.signal,
-        scale=problem.scale,
-        cost=problem.weight_scale * fits.cost,
-        samples=problem.samples,
-        rounding_cost=problem.weight_scale * stopping.rounding**2,
-        status=jnp.full(len(fits.cost), Status.CONVERGED, jnp.int32),
-        iterations=fits.descents.iterations,
-        stationarity=stopping.stationarity(Residual(fits.cost, fits.point.tangent)),
-        correlation=fits.correlation,
-        state_space=jax.vmap(ExponentialMinimum.state_space)(minimum, minimum.parameters, problem),
-    )
-
-
-def _unit_residual(problem: Problem, fits: _Fits) -> jax.Array:
+def _unit_residual(problem: Problem, fits: Fits) -> jax.Array:
     """Single precision is enough to rank the peaks of a weighted residual of unit norm."""
     weighted = problem.weights.values * _residual(problem, fits.signal)
     unit = weighted * jax.lax.rsqrt(fits.cost + TINY)[:, None, None]
@@ -271,7 +282,7 @@ def _residual(problem: Problem, signal: jax.Array) -> jax.Array:
     return problem.x - signal * (1 / problem.scale)[:, None, None]
 
 
-def _weakest(fits: _Fits) -> jax.Array:
+def _weakest(fits: Fits) -> jax.Array:
     modes = fits.descents.modes
     return jnp.where(modes.role == FREE, fits.point.removal_costs(modes), np.inf).min(axis=0)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxslra.backend.control import while_loop, zeros_like_result
 from jaxslra.backend.linalg import stored
@@ -22,6 +23,8 @@ USABLE = 1e-10
 MAX_TRIALS = 16
 # The longest step, in line widths, and the share of a failed step that is tried next.
 MAX_STEP, SHORTENING = 1.5, 0.25
+# A hasty pass leaves a batch once only this share of it is still moving.
+STRAGGLERS = 1 / 12
 
 
 class Motion(enum.IntEnum):
@@ -58,6 +61,17 @@ class _State(NamedTuple):
     point: ExponentialPoint  # at the trial before
 
 
+def straggler_count(hasty: ArrayLike, lanes: int) -> jax.Array:
+    """How many series a pass may leave while they still move."""
+    return jnp.where(hasty, int(STRAGGLERS * lanes), 0)
+
+
+def limited_step(modes: Sections, point: ExponentialPoint, length: jax.Array) -> jax.Array:
+    """The point's step, shortened until no mode moves much beyond its line width."""
+    width = jnp.abs(modes.growth) + np.pi / length
+    return point.step * jnp.minimum(1, MAX_STEP / jnp.max(jnp.abs(point.step) / width, axis=0))
+
+
 def descend(
     engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
 ) -> tuple[Descents, ExponentialPoint]:
@@ -81,9 +95,7 @@ def descend(
         motion = jnp.where(arrived, Motion.ARRIVED, jnp.where(failed, Motion.FAILED, Motion.MOVING))
         motion = stored(jnp.where(moving, motion, state.motion).astype(jnp.int32))
 
-        width = jnp.abs(modes.growth) + np.pi / length
-        longest = jnp.max(jnp.abs(point.step) / width, axis=0)
-        newton = point.step * jnp.minimum(1, MAX_STEP / longest)
+        newton = limited_step(modes, point, length)
         change = jnp.where(accepted, newton, (SHORTENING - 1) * state.step)
         moved = modes._replace(theta=state.theta + jnp.where(motion == Motion.MOVING, change, 0))
         theta = moved.within(engine.problem.bounds, engine.problem.real).theta

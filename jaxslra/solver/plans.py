@@ -76,7 +76,7 @@ NORMAL_PLAN = Plan(
         Move(Kind.ADD_PEAK),
         *_shifts(candidate=0),
         Move(Kind.ADD_REAL),
-        Move(Kind.RESTART),
+        Move(Kind.RESTART, taper=3.0),
         Move(Kind.ADD_PEAK, candidate=1),
         Move(Kind.ADD_PEAK, drop_index=1),
         Move(Kind.ADD_REAL, drop_index=1),

@@ -1,5 +1,6 @@
 """Fit a batch inside a JAX program: the first stage in lockstep, and the second where it must."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from jaxslra.backend.platforms import by_platform
 from jaxslra.engines.protocol import Minimum
 from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
+from jaxslra.model.poles import Poles
 from jaxslra.solver.first_stage import Outcome
 from jaxslra.solver.implicit import StageMinimum, implicit_solution
 from jaxslra.solver.solution import Solution
@@ -51,6 +53,12 @@ def solve_traced(data: Data, stages: Stages) -> Solution:
     return over_series(series, data)
 
 
+def with_hint(data: Data, first: Solution) -> Data:
+    """The data for the second stage, which then never ends above a minimum that the first found."""
+    system = first.state_space  # all its states run forward
+    return dataclasses.replace(data, hint=Poles(system.poles, system.role))
+
+
 def over_series(function: Callable[[Data], Any], data: Data) -> Any:
     """`function` of each series of a batch."""
     return over_batch(function, data.batch, (data, core_ndim(data)))
@@ -71,6 +79,7 @@ def _solve_batch(stages: Stages, data: Data) -> tuple[Solution, tuple[StageMinim
     on_cpu, elsewhere = (functools.partial(first, n) for n in (CPU_SAMPLES, ACCELERATOR_SAMPLES))
     outcome = by_platform(on_cpu, elsewhere, data)
     pending = ~outcome.finished
+    data = with_hint(data, outcome.solution)
     filler = zeros_for_batch(
         size, functools.partial(map_series, second), take_series(data, jnp.zeros(1, int))
     )
