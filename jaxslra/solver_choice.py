@@ -9,8 +9,7 @@ from jaxslra.engines.protocol import Minimum
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED
 from jaxslra.paper import algorithm7
-from jaxslra.solver.first_stage import suits
-from jaxslra.solver.listed import listed_first_stage
+from jaxslra.solver.first_stage import first_stage, suits
 from jaxslra.solver.lockstep_loss import first_stage_under_loss
 from jaxslra.solver.reweighting import reweighted_second_stage
 from jaxslra.solver.second_stage import second_stage
@@ -28,13 +27,13 @@ def stages_for(data: Data) -> Stages:
         return Stages(reweighted_second_stage, first_stage_under_loss if in_lockstep else None)
     if thorough and suits(data):
         return Stages(second=_search_beyond_first_stage)
-    return Stages(second_stage, listed_first_stage if in_lockstep else None)
+    return Stages(second_stage, first_stage if in_lockstep else None)
 
 
 def _search_beyond_first_stage(data: Data) -> tuple[Solution, Minimum]:
     """A thorough search also starts from the first stage's answer, so it never ends higher."""
     batch = jax.tree.map(lambda leaf: leaf[None], data)
-    outcome = jax.tree.map(lambda leaf: leaf[0], listed_first_stage(batch, False))
+    outcome = jax.tree.map(lambda leaf: leaf[0], first_stage(batch, False))
     found = with_hint(data, outcome.solution).hint
     hint = select((data.hint.role == UNUSED).all(), found, data.hint)
     return second_stage(dataclasses.replace(data, hint=hint))

@@ -59,6 +59,7 @@ class Sections(NamedTuple):
     paired: jax.Array
     negative: jax.Array  # whether a real pole is
     role: jax.Array
+    box: jax.Array | None = None  # of the bounds, that holds each slot; None means box 0
 
     @classmethod
     def empty(cls, slots: int, lanes: int) -> "Sections":
@@ -85,11 +86,14 @@ class Sections(NamedTuple):
         return jnp.where(self.is_angle, -self.theta, self.paired * partner(self.theta))
 
     def limits(self, bounds: Boxes, real: bool) -> tuple[jax.Array, jax.Array]:
-        """The range of each coordinate within box 0 of the bounds, which have the batch first."""
-        (low_damping, low_angle), (high_damping, high_angle) = (
-            bounds.lower[:, 0].T,
-            bounds.upper[:, 0].T,
-        )
+        """The range of each coordinate within its box. The bounds have the batch first."""
+
+        def own(ends: jax.Array) -> jax.Array:
+            if self.box is None:
+                return ends[:, 0].T
+            return jnp.take_along_axis(ends.T, self.box[None], axis=1, mode="clip")
+
+        (low_damping, low_angle), (high_damping, high_angle) = own(bounds.lower), own(bounds.upper)
         # In complex data the whole circle is no limit.
         unlimited = (self.role != FREE) | (
             self.is_angle & (not real) & (high_angle - low_angle >= 2 * np.pi)

@@ -27,9 +27,16 @@ from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal
 from jaxslra.solver import peaks
+from jaxslra.solver.listed import has_list, in_listed_boxes, obeys_list
 from jaxslra.solver.lockstep import Descents, Motion, Residual, descend, straggler_count
 from jaxslra.solver.solution import Solution, residual_statistics
-from jaxslra.solver.spectrum import needs_tapers, taper_count, taper_rate, worth_exchanging
+from jaxslra.solver.spectrum import (
+    CLOSE_CALL,
+    needs_tapers,
+    stands_out_of_noise,
+    taper_count,
+    taper_rate,
+)
 from jaxslra.solver.start import given_start
 from jaxslra.solver.stopping import Stopping
 
@@ -86,7 +93,7 @@ class Fits(NamedTuple):
 
 class _Search(NamedTuple):
     fits: Fits
-    gain: jax.Array  # the share of the cost that the residual's highest peak offers
+    gain: jax.Array  # `Spectrum.best_gains` of the residual
     rounds: jax.Array
     done: jax.Array
 
@@ -109,7 +116,11 @@ def first_stage(data: Data, hasty: ArrayLike) -> Outcome:
     else:
         fits, may_gain = _fit(engine, stopping, start, stragglers), jnp.array(False)
 
-    return outcome_of(engine, stopping, fits).only(~may_gain | (fits.cost <= stopping.rounding**2))
+    settled = ~may_gain | (fits.cost <= stopping.rounding**2)
+    if has_list(problem):
+        fits, is_best = _within_list(engine, stopping, fits, stragglers)
+        settled &= is_best
+    return outcome_of(engine, stopping, fits).only(settled)
 
 
 def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Outcome:
@@ -117,6 +128,8 @@ def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Out
     problem, motion, modes = engine.problem, fits.descents.motion, fits.descents.modes
     arrived, complete = motion == Motion.ARRIVED, _room(problem, modes) == 0
     sound = arrived & complete & _is_sound(engine, stopping, fits)
+    if has_list(problem):
+        sound &= obeys_list(problem, modes)
     minimum = engine.minimum(modes, fits.point)
     system = jax.vmap(ExponentialMinimum.state_space)(minimum, minimum.parameters, problem)
     solution = Solution(
@@ -193,23 +206,41 @@ def _search(
 
         done = (state.rounds > 0) & (jnp.sum(room > 0) <= stragglers)
         fits = when(~done, with_new_modes, state.fits, like=engine)
-        return _Search(fits, found.gains.max(axis=1).astype(float), state.rounds + 1, done)
+        return _Search(fits, found.best_gains, state.rounds + 1, done)
 
     point = zeros_like_result(engine.evaluate, start.modes)
     no_fit = Fits(start, point, jnp.zeros_like(problem.x), engine.energy, engine.energy)
-    initial = _Search(no_fit, jnp.zeros_like(engine.energy), jnp.int32(0), jnp.array(False))
+    initial = _Search(no_fit, jnp.zeros((len(problem.x), 2)), jnp.int32(0), jnp.array(False))
     last = while_loop(lambda state: ~state.done, next_round, initial, like=engine)
     return last.fits, last.gain
 
 
+def _within_list(
+    engine: ExponentialEngine, stopping: Stopping, free: Fits, stragglers: jax.Array
+) -> tuple[Fits, jax.Array]:
+    """Descend from the free minimum into the listed boxes; and whether nothing else can be lower.
+
+    Any other way to fill the boxes would lose a mode.
+    """
+    problem, before = engine.problem, free.descents
+    modes, is_clear = in_listed_boxes(problem, before.modes)
+    ready = (before.motion == Motion.ARRIVED) & (_room(problem, modes) == 0)
+    motion = jnp.where(ready, jnp.where(is_clear, Motion.MOVING, Motion.FAILED), before.motion)
+    start = Descents(modes, motion.astype(jnp.int32), before.iterations)
+    fits = _fit(engine, stopping, start, stragglers)
+    return fits, fits.cost - free.cost <= CLOSE_CALL * _weakest(free)
+
+
 def _may_gain(problem: Problem, fits: Fits, plain_gain: jax.Array) -> jax.Array:
     """Whether each residual offers an exchange that is worth trying."""
-    weakest, length = _weakest(fits), problem.window.length
+    weakest = _weakest(fits)
 
     def is_promising(gain: jax.Array) -> jax.Array:
-        channels = problem.used_channels.sum(axis=1)
-        return worth_exchanging(
-            gain * fits.cost, weakest, fits.cost, length, problem.samples, channels
+        of_any, of_real = gain.T * fits.cost
+        return (
+            jax.vmap(stands_out_of_noise)(problem, of_any, fits.cost, weakest)
+            | (of_any > CLOSE_CALL * _price_of_pair(fits))
+            | (of_real > CLOSE_CALL * weakest)
         )
 
     whitened = _whitened_residual(problem, fits.signal)
@@ -228,13 +259,13 @@ def _may_be_aliased(problem: Problem, modes: Sections) -> jax.Array:
 
 
 def _gain_under_tapers(problem: Problem, residual: jax.Array, plain_gain: jax.Array) -> jax.Array:
-    """The largest share of the cost that a new mode offers, with any decay or growth."""
+    """`Spectrum.best_gains` for new modes with any decay or growth."""
     length = problem.window.length
     tapers = jax.vmap(taper_count)(length)
 
     def add_taper(k: jax.Array, gain: jax.Array) -> jax.Array:
         found = peaks.spectrum(problem, residual, taper_rate(k + 1, length))
-        return jnp.where(k + 1 < tapers, jnp.maximum(gain, found.gains.max(axis=1)), gain)
+        return where_each(k + 1 < tapers, jnp.maximum(gain, found.best_gains), gain)
 
     return fori_loop(tapers.max() - 1, add_taper, plain_gain)
 
@@ -285,6 +316,15 @@ def _residual(problem: Problem, signal: jax.Array) -> jax.Array:
 def _weakest(fits: Fits) -> jax.Array:
     modes = fits.descents.modes
     return jnp.where(modes.role == FREE, fits.point.removal_costs(modes), np.inf).min(axis=0)
+
+
+def _price_of_pair(fits: Fits) -> jax.Array:
+    """The least rise in cost that frees two slots: a pair must go, or two real poles."""
+    modes = fits.descents.modes
+    costs = jnp.where(modes.role == FREE, fits.point.removal_costs(modes), np.inf)
+    # A pair has its cost in both slots, so this is the second least of all.
+    others = jnp.where(np.eye(len(costs), dtype=bool)[..., None], np.inf, costs[None])
+    return others.min(axis=1).max(axis=0)
 
 
 def _slots(problem: Problem) -> jax.Array:

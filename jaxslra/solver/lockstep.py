@@ -19,8 +19,8 @@ from jaxslra.solver.stopping import Stopping
 
 # Normal equations still give a useful step down to this separation of the columns.
 USABLE = 1e-10
-# Newton's method takes five or six trials from a peak. Far more mean that the modes are wrong.
-MAX_TRIALS = 16
+# Newton's method takes five or six trials from a peak, and up to this many for two close decays.
+MAX_TRIALS = 28
 # The longest step, in line widths, and the share of a failed step that is tried next.
 MAX_STEP, SHORTENING = 1.5, 0.25
 # A hasty pass leaves a batch once only this share of it is still moving.

@@ -22,7 +22,6 @@ from jaxslra.model.data import Data
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
 from jaxslra.solver.first_stage import Outcome, first_stage, fits_at, outcome_of
-from jaxslra.solver.listed import within_listed_boxes
 from jaxslra.solver.lockstep import USABLE, Descents, Motion, limited_step, straggler_count
 from jaxslra.solver.reweighting import (
     Round,
@@ -99,5 +98,4 @@ def first_stage_under_loss(data: Data, hasty: ArrayLike) -> Outcome:
     engine, stopping = prepare(progress)
     outcome = outcome_of(engine, stopping, fits_at(engine, descents, point))
     solution = jax.vmap(conclude_rounds)(data, problem, progress, outcome.solution)
-    outcome = outcome._replace(solution=solution).only(solution.status == Status.CONVERGED)
-    return within_listed_boxes(data, outcome)
+    return outcome._replace(solution=solution).only(solution.status == Status.CONVERGED)

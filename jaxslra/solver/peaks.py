@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.fourier import padded_dft
-from jaxslra.backend.linalg import abs2, largest, stored
+from jaxslra.backend.linalg import abs2, in_one_pass, largest, stored
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.sections import NewModes, Sections
 from jaxslra.model.poles import FREE, UNUSED
@@ -30,6 +30,12 @@ class Spectrum(NamedTuple):
     # The share of the cost that a new mode offers, at the bins that the window alone would give.
     gains: jax.Array
 
+    @property
+    def best_gains(self) -> jax.Array:
+        """(lanes, 2): the most that any mode offers, and the most that a real pole does."""
+        ends = jnp.maximum(self.gains[:, 0], self.gains[:, -1])
+        return jnp.stack([self.gains.max(axis=1), ends], axis=1).astype(float)
+
 
 def spectrum(problem: Problem, residual: jax.Array, rate: jax.Array | None = None) -> Spectrum:
     """For W·residual of unit W-norm, under a taper that grows by `rate` a sample."""
@@ -40,9 +46,10 @@ def spectrum(problem: Problem, residual: jax.Array, rate: jax.Array | None = Non
         exponent = rate[:, None] * (jnp.arange(problem.n) - origin[:, None])
         taper = stored(jnp.exp(jnp.clip(exponent, TAPER_FLOOR, 0).astype(np.float32)))[:, None]
         residual, envelope = residual * taper, envelope * taper**2
+    (norms,) = in_one_pass(sums=[envelope])
     size = fft_size(problem.n)
     bins = padded_dft(residual, size)
-    power = abs2(bins) * (1 / (envelope.sum(axis=2, keepdims=True) + 1e-30))
+    power = abs2(bins) * (1 / (norms[..., None] + 1e-30))
     index = jnp.arange(bins.shape[2], dtype=np.int32)
     # In real data a pair gains at its mirror image too.
     copies = jnp.where(problem.real & (index > 0) & (index < size // 2), np.float32(2), 1)
@@ -83,6 +90,8 @@ def new_modes(problem: Problem, found: Spectrum, modes: Sections, room: jax.Arra
     paired = jnp.ones(peaks.shape, bool)
     if problem.real:
         growth, angle, paired = _onto_axis(modes, growth, angle, length, room)
+    else:  # bounds have their angles on both sides of zero
+        angle = jnp.where(angle > np.pi, angle - 2 * np.pi, angle)
     slots = np.tri(len(peaks)) @ (wanted * (1.0 + paired))
     role = jnp.where(wanted & (slots <= room), FREE, UNUSED)
     return NewModes(growth, angle, paired, stored(role))

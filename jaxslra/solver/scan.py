@@ -20,11 +20,12 @@ from jaxslra.model.weights import Diagonal
 from jaxslra.solver.bounded_moves import Openings
 from jaxslra.solver.deconvolution import response_gains
 from jaxslra.solver.spectrum import (
+    CLOSE_CALL,
     fft_size,
     needs_tapers,
+    stands_out_of_noise,
     taper_count,
     taper_rate,
-    worth_exchanging,
 )
 from jaxslra.solver.stopping import Stopping
 from jaxslra.solver.uneven_scan import Aliases, Samples, find_aliases, scan_uneven
@@ -85,14 +86,8 @@ def scan_residual(
         tapered &= needs_tapers(problem, problem.whiten(problem.residual(signal)), cost, weakest)
     openings = None if problem.bounds is None else Openings.of(problem, poles, removal_cost)
     candidates = find_candidates(problem, signal, cost, tapered, openings)
-    could_gain = worth_exchanging(
-        gain=candidates.gain,
-        weakest=weakest,
-        cost=cost,
-        length=problem.window.length,
-        samples=problem.samples,
-        channels=problem.used_channels.sum(),
-    )
+    could_gain = candidates.gain > CLOSE_CALL * weakest
+    could_gain |= stands_out_of_noise(problem, candidates.gain, cost, weakest)
     if isinstance(problem.observation, Times):
         samples = Samples.of(problem, _envelope(problem), openings)
         aliases = find_aliases(problem, samples, poles, CANDIDATES)

@@ -58,21 +58,18 @@ def needs_tapers(
     return (weakest <= cost) | (power > END_EXCESS * expected)
 
 
-def worth_exchanging(
-    gain: jax.Array,
-    weakest: jax.Array,
-    cost: jax.Array,
-    length: jax.Array,
-    samples: jax.Array,
-    channels: jax.Array,
+def stands_out_of_noise(
+    problem: Problem, gain: jax.Array, cost: jax.Array, weakest: jax.Array
 ) -> jax.Array:
-    """Whether a candidate that offers `gain` could replace a mode, or shows that one is wrong.
+    """Whether a candidate that offers `gain` shows that some mode is wrong.
 
     The highest peak of white noise offers about 2·log(length) variances. The threshold adds a
     margin that noise exceeds in about 1% of series, or in 0.001% where every mode is worth more
     than the whole cost, so that a wrong one is unlikely.
     """
-    margin = jnp.where(weakest > cost, 20, 10) + 3 * channels
+    margin = jnp.where(weakest > cost, 20, 10) + 3 * problem.used_channels.sum()
     # In a few samples nothing could stand out of the noise, so a large share counts too.
-    noise_share = jnp.minimum((2 * jnp.log(1.0 * length) + margin) / samples, 0.2)
-    return (gain > CLOSE_CALL * weakest) | (gain > noise_share * cost)
+    noise_share = jnp.minimum(
+        (2 * jnp.log(1.0 * problem.window.length) + margin) / problem.samples, 0.2
+    )
+    return gain > noise_share * cost

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond
-from jaxslra.backend.linalg import abs2
+from jaxslra.backend.linalg import abs2, stored
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
@@ -36,6 +36,8 @@ LONGEST_STRETCH = 10.0
 TO_BOUNDARY = 0.1
 # The likelihood of a zero has no curvature, so it gets this share of Fisher's weight.
 ZERO_WEIGHT = 0.01
+# The first weights rest on at least about this many counts, so they err by under a quarter.
+PRIOR_COUNTS = 20.0
 
 
 class Phase(enum.IntEnum):
@@ -187,12 +189,14 @@ class CountSurrogate(NamedTuple):
 
     @classmethod
     def start(cls, problem: Problem) -> "CountSurrogate":
-        """The means of five samples and half a count. Weights of 1/x would favour low counts."""
+        """Local means, over more samples where counts are few. Noisy weights would bias the fit."""
         loss: Poisson = problem.loss
-        both = jnp.stack([problem.x, problem.weights.observed])
-        padded = jnp.pad(both, ((0, 0), (0, 0), (2, 2)))
-        total, count = jnp.stack([padded[..., k : k + problem.n] for k in range(5)]).sum(axis=0)
-        mean = (total + loss.least_count / 2) / jnp.maximum(count, 1)
+        near = _moving_sums(jnp.stack([problem.x, problem.weights.observed]), spacing=1)
+        (total, count), (wide_total, wide_count) = near, _moving_sums(near, spacing=5)
+        wide_mean = (wide_total + loss.least_count / 2) / jnp.maximum(wide_count, 1)
+        # This is the posterior mean under a gamma prior.
+        prior = PRIOR_COUNTS * loss.least_count
+        mean = (total + prior) / (count + prior / wide_mean)
         return cls(jnp.int32(Phase.START), mean, jnp.ones_like(mean))
 
     def signal(self, problem: Problem) -> jax.Array:
@@ -224,3 +228,9 @@ class CountSurrogate(NamedTuple):
     def _factor(self, loss: Poisson) -> jax.Array:
         least = ZERO_WEIGHT / jnp.maximum(self.mean, loss.least_count / 10)
         return jnp.maximum(self.ratio / self.mean, least)
+
+
+def _moving_sums(values: jax.Array, spacing: int) -> jax.Array:
+    """Each sample plus two on either side, `spacing` apart, along the last of three axes."""
+    n, padded = values.shape[-1], jnp.pad(values, ((0, 0), (0, 0), (2 * spacing, 2 * spacing)))
+    return stored(jnp.stack([padded[..., k * spacing :][..., :n] for k in range(5)]).sum(axis=0))
