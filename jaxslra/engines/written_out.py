@@ -7,10 +7,11 @@ operations of O(N·r²), where the tables of the derivatives take many of O(√N
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.banded import shift
-from jaxslra.backend.convolution import convolve, correlate
+from jaxslra.backend.convolution import convolve_chosen
 from jaxslra.backend.linalg import Doubler, adjoint, doubled_table, invert_triangle, matvec
 from jaxslra.engines.all_pass import AllPassBasis
 from jaxslra.engines.channels import DenseObservation
@@ -29,31 +30,22 @@ def basis_columns(chains: AllPassBasis, window: Window, n: int) -> jax.Array:
 
 def at_samples(chains: AllPassBasis, window: Window, rows: jax.Array) -> jax.Array:
     """From rows in the time of each state's own chain to rows over the series' samples."""
-    offset = jnp.arange(rows.shape[1]) - window.first
-    return _either_way(
-        chains, window, rows, offset, forward=offset, backward=window.length - 1 - offset
-    )
+    offset = jnp.arange(rows.shape[1])[None] - window.first
+    place = jnp.where(chains.backward[:, None], window.length - 1 - offset, offset)
+    return _at(rows, place, window)
 
 
-def _in_own_time(chains: AllPassBasis, window: Window, series: jax.Array) -> jax.Array:
-    """A row for each state: the series from the end of the window that its chain starts at."""
-    offset = jnp.arange(len(series))
-    forward, backward = window.first + offset, window.first + window.length - 1 - offset
-    return _either_way(chains, window, series[None], offset, forward, backward)
+def _both_ways(window: Window, series: jax.Array) -> jax.Array:
+    """Two rows: the series from the start of the window, and backward from its end."""
+    index = jnp.arange(len(series))[None]
+    place = jnp.where(np.array([[False], [True]]), window.length - 1 - index, index)
+    return jnp.where(index < window.length, take_clipped(series, window.first + place), 0)
 
 
-def _either_way(
-    chains: AllPassBasis,
-    window: Window,
-    rows: jax.Array,
-    offset: jax.Array,
-    forward: jax.Array,
-    backward: jax.Array,
-) -> jax.Array:
-    rows = jnp.where(
-        chains.backward[:, None], take_clipped(rows, backward), take_clipped(rows, forward)
-    )
-    return jnp.where(((offset >= 0) & (offset < window.length))[None], rows, 0)
+def _at(rows: jax.Array, place: jax.Array, window: Window) -> jax.Array:
+    """Each row at its own places, and zero where they lie outside the window's length."""
+    values = jnp.take_along_axis(rows, place, axis=1, mode="clip")
+    return jnp.where((place >= 0) & (place < window.length), values, 0)
 
 
 def expand(
@@ -68,10 +60,15 @@ def expand(
     residual = x - amplitudes @ columns
     weighted = weights.apply(residual).conj()
 
-    own_signal = jnp.where(chains.same_chain, amplitudes[None], 0) @ basis
-    own_slopes = shift(convolve(own_signal, basis), -1)
+    # Each state meets its chain's signal, and the residual in the other chain's time.
+    chain = chains.backward.astype(np.int32)
+    signals = jnp.where(chain[None] == np.arange(2)[:, None], amplitudes[None], 0) @ basis
+    series = jnp.concatenate([signals, _both_ways(window, weighted)])
+    choice = jnp.where(np.array([[True], [False]]), chain[None], 3 - chain[None])
+    with_signal, with_residual = convolve_chosen(series, choice, basis)
+    own_slopes = shift(with_signal, -1)
     # Row k holds Σ_n conj(ρ[n])·Z_k[n - 1 - m] at m.
-    adjoint_states = shift(correlate(_in_own_time(chains, window, weighted), basis.conj()), 1)
+    adjoint_states = _at(with_residual, window.length - 2 - jnp.arange(len(x))[None], window)
     slopes = at_samples(chains, window, own_slopes)
     return Expansion(
         amplitudes=amplitudes,

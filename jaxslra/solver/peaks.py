@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.fourier import padded_dft
-from jaxslra.backend.linalg import abs2, in_one_pass, largest, stored
+from jaxslra.backend.linalg import abs2, largest, stored
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.sections import NewModes, Sections
 from jaxslra.model.poles import FREE, UNUSED
@@ -45,11 +45,10 @@ def spectrum(problem: Problem, residual: jax.Array, rate: jax.Array | None = Non
         origin = first + jnp.where(rate > 0, length - 1, 0)
         exponent = rate[:, None] * (jnp.arange(problem.n) - origin[:, None])
         taper = stored(jnp.exp(jnp.clip(exponent, TAPER_FLOOR, 0).astype(np.float32)))[:, None]
-        residual, envelope = residual * taper, envelope * taper**2
-    (norms,) = in_one_pass(sums=[envelope])
+        residual, envelope = residual * taper, stored(envelope * taper**2)
     size = fft_size(problem.n)
     bins = padded_dft(residual, size)
-    power = abs2(bins) * (1 / (norms[..., None] + 1e-30))
+    power = abs2(bins) * (1 / (envelope.sum(axis=2, keepdims=True) + 1e-30))
     index = jnp.arange(bins.shape[2], dtype=np.int32)
     # In real data a pair gains at its mirror image too.
     copies = jnp.where(problem.real & (index > 0) & (index < size // 2), np.float32(2), 1)
