@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxslra.backend.compilation import HAS_QUICK_GENERATOR
+from jaxslra.backend.compilation import HAS_QUICK_GENERATOR, SLOW_PASSES
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, and at the default rate collections take a tenth of the time.
@@ -25,6 +25,7 @@ def compile_programs(optimised):
     flags = [BASE_FLAGS, f"--xla_cpu_parallel_codegen_split_count={32 if optimised else 1}"]
     if HAS_QUICK_GENERATOR:
         flags.append(f"--xla_cpu_use_fusion_emitters={str(optimised).lower()}")
+        flags += [] if optimised else [f"--xla_disable_hlo_passes={SLOW_PASSES}"]
     os.environ["XLA_FLAGS"] = " ".join(flags)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)
     jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -17,11 +17,14 @@ _Result = TypeVar("_Result")
 # This release still has XLA's older CPU code generator. It compiles a fit in two thirds of the
 # time, and long series then run about a tenth slower.
 HAS_QUICK_GENERATOR = jaxlib.version.__version__ == "0.10.2" and platform.machine() == "x86_64"
-# With wider vectors and AVX-512, LLVM aborts the process on some masks, as at rank 8.
+# These passes return to every loop until nothing changes. For the second stage's nested loops that
+# takes a quarter of the compilation, and gains nothing.
+SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
+    # With wider vectors and AVX-512, LLVM aborts the process on some masks, as at rank 8.
     "xla_cpu_prefer_vector_width": 128,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_disable_hlo_passes": SLOW_PASSES,
 }
 
 # Newer releases of JAX have moved this function.

@@ -64,10 +64,10 @@ def stands_out_of_noise(
     """Whether a candidate that offers `gain` shows that some mode is wrong.
 
     The highest peak of white noise offers about 2·log(length) variances. The threshold adds a
-    margin that noise exceeds in about 1% of series, or in 0.001% where every mode is worth more
+    margin that noise exceeds in about 0.1% of series, or in 0.001% where every mode is worth more
     than the whole cost, so that a wrong one is unlikely.
     """
-    margin = jnp.where(weakest > cost, 20, 10) + 3 * problem.used_channels.sum()
+    margin = jnp.where(weakest > cost, 20, 15) + 3 * problem.used_channels.sum()
     # In a few samples nothing could stand out of the noise, so a large share counts too.
     noise_share = jnp.minimum(
         (2 * jnp.log(1.0 * problem.window.length) + margin) / problem.samples, 0.2
