@@ -1,35 +1,40 @@
 """`fit` and `fit_multichannel`."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import fit_data
 from jaxslra.inputs.arrays import check_option_names
+from jaxslra.inputs.bounds import Bounds
 from jaxslra.inputs.options import validate
+from jaxslra.model.weights import Weights
 from jaxslra.results.fit import Fit
 
 
 @default_settings
 def fit(
-    x: Any,
+    x: ArrayLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: ArrayLike | Weights | None = None,
     method: str = "cascade",
-    init_poles: Any = None,
-    init_glrr: Any = None,
+    init_poles: ArrayLike | None = None,
+    init_glrr: ArrayLike | None = None,
     effort: str = "normal",
-    fixed_poles: Any = None,
+    fixed_poles: ArrayLike | None = None,
     undamped: bool = False,
-    max_iter: Any = 200,
-    tol: Any = 1e-10,
-    dt: Any = None,
-    times: Any = None,
+    max_iter: ArrayLike = 200,
+    tol: ArrayLike = 1e-10,
+    dt: ArrayLike | None = None,
+    times: ArrayLike | None = None,
     stable: bool = False,
-    bounds: Any = None,
+    bounds: Bounds | Sequence[Bounds] | None = None,
     loss: str = "squared",
-    loss_scale: Any = None,
+    loss_scale: ArrayLike | None = None,
     progress: bool = True,
 ) -> Fit:
     """The nearest sum of damped sinusoids, exponentials and polynomials to a series.
@@ -84,7 +89,7 @@ def fit(
 
 
 @default_settings
-def fit_multichannel(x: Any, rank: int, **options: Any) -> Fit:
+def fit_multichannel(x: ArrayLike, rank: int, **options: Any) -> Fit:
     """Fit several channels that share their poles.
 
     Minimises `Σ_c (x_c - s_c)ᴴ W_c (x_c - s_c)` over signals that all obey one recurrence. Each

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
-from jaxslra.backend.arrays import to_real
+from jaxslra.backend.arrays import Array, to_real
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
 from jaxslra.backend.linalg import inverse
@@ -64,7 +65,7 @@ class ARFit(Printed):
 
 
 @default_settings
-def fit_ar(x: Any, rank: int, order: int, **options: Any) -> ARFit:
+def fit_ar(x: ArrayLike, rank: int, order: int, **options: Any) -> ARFit:
     """Fit a signal and stationary autoregressive noise together.
 
     Maximises the exact Gaussian likelihood: with m observed samples and `W = ar_weights(φ)`,
@@ -106,7 +107,7 @@ def _stages(order: int) -> Stages:
 
 def _present(data: Data, layout: Layout, solution: Solution) -> ARFit:
     fit = as_fit(data, layout, solution)
-    coefs: Any = solution.weights.values  # type: ignore[union-attr]
+    coefs: Array = solution.weights.values  # type: ignore[union-attr]
     return ARFit(fit, (np.asarray(coefs) if isinstance(data.x, np.ndarray) else coefs)[..., 0, :])
 
 
@@ -160,7 +161,9 @@ def _alternate(order: int, data: Data) -> tuple[Solution, Minimum, jax.Array]:
     """Fit the signal for the noise and the noise for the signal, until neither moves."""
 
     @jax.jit
-    def fit_signal(data: Data, angles: jax.Array, hint: Poles, explore: jax.Array) -> Any:
+    def fit_signal(
+        data: Data, angles: jax.Array, hint: Poles, explore: jax.Array
+    ) -> tuple[Solution, Minimum]:
         return second_stage(dataclasses.replace(_with_noise(data, angles), hint=hint), explore)
 
     def advance(state: _Round) -> _Round:

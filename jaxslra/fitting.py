@@ -9,18 +9,20 @@ sizes. A call under a JAX transformation, or on sharded data, is one JAX program
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import detached
+from jaxslra.backend.arrays import Array, detached, namespace
 from jaxslra.backend.compilation import compiled, is_direct
 from jaxslra.backend.host import ProgressBar, to_device
 from jaxslra.inputs.options import Layout
-from jaxslra.model.axes import map_with_axes
+from jaxslra.model.axes import expect, map_with_axes
 from jaxslra.model.data import Data
+from jaxslra.model.observation import Times
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.weights import Autoregressive, Diagonal
 from jaxslra.results.fit import Fit
@@ -66,15 +68,15 @@ def _fit_traced(
     data: Data,
     layout: Layout,
     stages: Stages,
-    solver: Callable[..., Any],
-    present: Callable[..., Any],
-) -> Any:
+    solver: Callable[[Data, Stages], Solution],
+    present: Callable[[Data, Layout, Solution], Result],
+) -> Result:
     return present(data, layout, solver(data, stages))
 
 
 def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
     """The solutions of a batch, in the shape and the precision of the user's `x`."""
-    xp: Any = np if isinstance(data.x, np.ndarray) else jnp
+    xp = namespace(data.x)
     signal, scale = xp.asarray(solution.signal), xp.asarray(solution.scale)
     if layout.positions is not None:
         signal = xp.take(signal, layout.positions, axis=-1)
@@ -94,10 +96,10 @@ def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
     )
 
 
-def _estimate(xp: Any, data: Data, layout: Layout, solution: Solution) -> Estimate:
+def _estimate(xp: ModuleType, data: Data, layout: Layout, solution: Solution) -> Estimate:
     """Every array gets the batch's axes, so that a batch of fits can be indexed leaf by leaf."""
 
-    def for_each(leaf: Any, leading: tuple[int, ...], core: int) -> Any:
+    def for_each(leaf: Array, leading: tuple[int, ...], core: int) -> Array:
         shape = leading + leaf.shape[leaf.ndim - core :]
         return xp.array(xp.broadcast_to(leaf, shape))
 
@@ -114,7 +116,7 @@ def _estimate(xp: Any, data: Data, layout: Layout, solution: Solution) -> Estima
     if layout.tick is not None:
         tick = for_each(layout.tick, data.batch, 0)
         system = jax.tree.map(xp.asarray, system).in_steps(tick)
-        times = for_each(data.observation.ticks, data.batch, 1) * tick[..., None]
+        times = for_each(expect(data.observation, Times).ticks, data.batch, 1) * tick[..., None]
     if layout.positions is not None:
         positions = for_each(layout.positions, data.batch, 1)
     return Estimate(

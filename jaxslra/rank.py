@@ -4,14 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
-from jaxslra.backend.arrays import detached
+from jaxslra.backend.arrays import Array, PyTree, detached
 from jaxslra.backend.compilation import compiled, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
 from jaxslra.backend.host import ProgressBar, host_scan, to_device
@@ -46,7 +48,7 @@ class RankSelection(Printed):
             are sized for `max_rank`, and the surplus poles are zero and carry no signal.
     """
 
-    rank: Any
+    rank: Array
     scores: jax.Array
     fit: Fit
 
@@ -69,7 +71,12 @@ class RankSelection(Printed):
 
 @default_settings
 def select_rank(
-    x: Any, max_rank: int, *, multichannel: bool = False, progress: bool = True, **options: Any
+    x: ArrayLike,
+    max_rank: int,
+    *,
+    multichannel: bool = False,
+    progress: bool = True,
+    **options: Any,
 ) -> RankSelection:
     """Fit every rank up to `max_rank`, and choose one by BIC.
 
@@ -114,9 +121,9 @@ def select_rank(
 
 
 class _Best(NamedTuple):
-    rank: Any
-    score: Any
-    solution: Any
+    rank: Array
+    score: Array
+    solution: Solution
     latest: Poles  # of the rank before, as one more start: the cost then never rises with rank
 
 
@@ -140,19 +147,23 @@ _select_traced = compiled(_select, static_argnums=2)
 
 
 def _try_ranks(
-    xp: Any, loop: Callable[..., Any], solve: Callable[[Data], Solution], data: Data, filler: Any
-) -> tuple[_Best, Any]:
+    xp: ModuleType,
+    loop: Callable[..., Any],
+    solve: Callable[[Data], Solution],
+    data: Data,
+    filler: PyTree,
+) -> tuple[_Best, Array]:
     """The best rank of each series and all scores, by NumPy on the host or by JAX in a program."""
     ranks = _ranks(data)
 
-    def try_rank(best: _Best, rank: Any) -> tuple[_Best, Any]:
+    def try_rank(best: _Best, rank: Array) -> tuple[_Best, Array]:
         trial = dataclasses.replace(data, rank=xp.asarray(rank), hint=best.latest)
         solution = jax.tree.map(xp.asarray, solve(trial))
         score = _bic(xp, data, solution)
         # The lowest rank is kept whatever its score, so that a faulty series keeps its status.
         better = xp.asarray((score < best.score - TIE) | (rank == ranks[0]))
 
-        def keep(new: Any, old: Any) -> Any:
+        def keep(new: Array, old: Array) -> Array:
             return xp.where(
                 better.reshape(better.shape + (1,) * (new.ndim - better.ndim)), new, old
             )
@@ -171,7 +182,7 @@ def _try_ranks(
     return best, xp.concatenate([skipped, xp.moveaxis(scores, 0, -1)], axis=-1)
 
 
-def _bic(xp: Any, data: Data, solution: Solution) -> Any:
+def _bic(xp: ModuleType, data: Data, solution: Solution) -> Array:
     system = solution.state_space
     parts = 2 if jnp.iscomplexobj(data.x) else 1
     samples = parts * solution.samples

@@ -3,14 +3,18 @@
 import dataclasses
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from jaxslra.api import with_defaults
-from jaxslra.backend.namespace import namespace
+from jaxslra.backend.arrays import namespace
 from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import as_fit, fit_data
 from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.options import Layout
 from jaxslra.inputs.response import validate_response
+from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
+from jaxslra.model.observation import Input
 from jaxslra.results.response import Response
 from jaxslra.results.transfer import Terms
 from jaxslra.solver.solution import Solution
@@ -18,8 +22,8 @@ from jaxslra.solver.solution import Solution
 
 @default_settings
 def fit_response(
-    x: Any,
-    input: Any,
+    x: ArrayLike,
+    input: ArrayLike,
     rank: int,
     *,
     offset: bool = False,
@@ -72,7 +76,7 @@ def _present(data: Data, layout: Layout, solution: Solution) -> Response:
     xp, fit = namespace(data.x), as_fit(data, layout, solution)
     system = solution.state_space
     modal, transient, feedthrough, offset = xp.moveaxis(xp.asarray(system.amplitudes), -3, 0)
-    values = xp.array(xp.broadcast_to(data.observation.values, data.x.shape))
+    values = xp.array(xp.broadcast_to(expect(data.observation, Input).values, data.x.shape))
     return Response(
         signal=fit.signal,
         cost=fit.cost,
@@ -81,7 +85,7 @@ def _present(data: Data, layout: Layout, solution: Solution) -> Response:
         stationarity=fit.stationarity,
         _estimate=fit._estimate._replace(state_space=system._replace(amplitudes=modal)),
         _terms=Terms(
-            source=dataclasses.replace(data.observation, values=values),
+            source=dataclasses.replace(expect(data.observation, Input), values=values),
             transient=transient,
             feedthrough=feedthrough[..., 0],
             offset=offset[..., 0],

@@ -1,19 +1,29 @@
 """Arrays between the host and JAX."""
 
 import math
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxslra.backend.copies import host_copy
 
 Tree = TypeVar("Tree")
+# A NumPy or a JAX array. Their union would reject every record that is typed with one of them.
+Array: TypeAlias = Any
+# Any nest of records, tuples and arrays. Python's types cannot express that.
+PyTree: TypeAlias = Any
 
 
-def known_values(value: Any) -> np.ndarray | None:
+def namespace(array: object) -> ModuleType:
+    """The library that `array` belongs to: NumPy for all that is not a JAX array."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def known_values(value: Array) -> np.ndarray | None:
     """The entries of an array, or None if they are traced or held by other processes."""
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return None
@@ -25,7 +35,7 @@ def widen(array: ArrayLike) -> jax.Array:
     return jnp.asarray(array, jnp.complex128 if jnp.iscomplexobj(array) else jnp.float64)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An uninitialised array that JAX takes without a copy, since it starts on a 64-byte line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < 2**14:

@@ -7,12 +7,13 @@ is shared by all series, and is never copied for each.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.control import fori_loop, varying_like, when
 from jaxslra.backend.platforms import across_devices, by_platform, dividing_axes, mesh_of
 from jaxslra.backend.settings import default_settings
@@ -32,16 +33,16 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
 
     @jax.custom_batching.custom_vmap
     @default_settings
-    def wrapped(*args: Any) -> Output:
+    def wrapped(*args: PyTree) -> Output:
         return across_devices(function, batch_size(args), *args)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Sequence[Any], *args: Any) -> tuple[Any, Any]:
+    def rule(size: int, batched: Sequence[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
         args = jax.tree.map(lambda leaf, own: leaf if own else leaf[None], args, tuple(batched))
         out = _flattened(wrapped, 2, *args)
         return out, jax.tree.map(lambda _: True, out)
 
-    def single(*args: Any) -> Output:
+    def single(*args: PyTree) -> Output:
         return _only(wrapped(*_as_batch(varying_like(args))))
 
     return single
@@ -56,22 +57,22 @@ def sequential_vmap(function: Callable[..., Output]) -> Callable[..., Output]:
     return with_batch_rule(functools.partial(map_series, function))
 
 
-def map_series(function: Callable[..., Output], *args: Any) -> Output:
+def map_series(function: Callable[..., Output], *args: PyTree) -> Output:
     """`function` of each series: one after another on a CPU, in vectorised chunks elsewhere."""
     if batch_size(args) == 1:
         return _on_only(function, *args)
 
-    def in_turn(*args: Any) -> Output:
+    def in_turn(*args: PyTree) -> Output:
         return in_chunks(functools.partial(_on_only, function), 1, *args)
 
-    def vectorised(*args: Any) -> Output:
+    def vectorised(*args: PyTree) -> Output:
         return in_chunks(functools.partial(_vmap, function), _chunk_width(args), *args)
 
     return by_platform(in_turn, vectorised, *args)
 
 
 def replace_where(
-    pending: jax.Array, function: Callable[..., Output], results: Output, *args: Any
+    pending: jax.Array, function: Callable[..., Output], results: Output, *args: PyTree
 ) -> Output:
     """`results`, with `function` of each pending series in its place. The others cost nothing."""
     in_turn = functools.partial(replace_in_chunks, functools.partial(_on_only, function), 1)
@@ -83,7 +84,7 @@ def replace_where(
 
 
 def replace_in_chunks(
-    function: Callable[..., Output], width: int, pending: jax.Array, results: Output, *args: Any
+    function: Callable[..., Output], width: int, pending: jax.Array, results: Output, *args: PyTree
 ) -> Output:
     """As `replace_where`, for a function of `width` series. It may get one several times."""
     if pending.shape[0] == 1:  # there is nothing to gather
@@ -99,7 +100,7 @@ def replace_in_chunks(
     return fori_loop(-(-count // width), step, results)
 
 
-def broadcast_batch(batch: Any) -> Any:
+def broadcast_batch(batch: PyTree) -> PyTree:
     """A batch in which each series has its own copy of the shared arrays."""
     size = batch_size(batch)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), batch)
@@ -114,7 +115,7 @@ def where_each(condition: jax.Array, if_true: Output, if_false: Output) -> Outpu
     return jax.tree.map(choose, if_true, if_false)
 
 
-def take_series(batch: Any, rows: jax.Array) -> Any:
+def take_series(batch: PyTree, rows: jax.Array) -> PyTree:
     """These series of a batch, each with its own copy of the shared arrays."""
 
     def take(leaf: jax.Array) -> jax.Array:
@@ -125,7 +126,7 @@ def take_series(batch: Any, rows: jax.Array) -> Any:
     return jax.tree.map(take, batch)
 
 
-def in_chunks(function: Callable[..., Output], width: int, *args: Any) -> Output:
+def in_chunks(function: Callable[..., Output], width: int, *args: PyTree) -> Output:
     """A function of a batch, applied to at most `width` series at a time."""
     size = batch_size(args)
     if width > 1 and not isinstance(size, int):  # a symbolic size, from `jax.export`
@@ -136,13 +137,13 @@ def in_chunks(function: Callable[..., Output], width: int, *args: Any) -> Output
     # The last chunk overlaps its neighbour, so that all have one shape and compile once.
     width = 1 if width == 1 else min(width, 8 * math.ceil(size / count / 8))
 
-    def chunk(start: Any) -> Any:
+    def chunk(start: PyTree) -> PyTree:
         def rows(leaf: jax.Array) -> jax.Array:
             return leaf if leaf.shape[0] == 1 else jax.lax.dynamic_slice_in_dim(leaf, start, width)
 
         return jax.tree.map(rows, args)
 
-    def step(k: jax.Array, results: Any) -> Any:
+    def step(k: jax.Array, results: PyTree) -> PyTree:
         start = jnp.minimum(k * width, size - width)
         store = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(store, results, traced_once(*chunk(start)))
@@ -153,7 +154,7 @@ def in_chunks(function: Callable[..., Output], width: int, *args: Any) -> Output
 
 
 def over_batch(
-    function: Callable[..., Output], batch: tuple[int, ...], *pairs: tuple[Any, Any]
+    function: Callable[..., Output], batch: tuple[int, ...], *pairs: tuple[PyTree, PyTree]
 ) -> Output:
     """Apply `function` over the leading axes `batch`, differentiably and in chunks of bounded size.
 
@@ -167,7 +168,7 @@ def over_batch(
     def with_all_axes(leaf: jax.Array, core: int) -> jax.Array:
         return jnp.expand_dims(leaf, range(len(batch) + core - jnp.ndim(leaf)))
 
-    def chunks(*args: Any) -> Output:
+    def chunks(*args: PyTree) -> Output:
         args = varying_like(args)
         return in_chunks(functools.partial(_vmap, function), _chunk_width(args), *args)
 
@@ -186,40 +187,40 @@ def any_in_batch(flags: jax.Array) -> jax.Array:
 
 
 @any_in_batch.def_vmap
-def _any_in_batch_vmap(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_in_batch_vmap(size: int, batched: PyTree, flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_in_batch(flags), False
 
 
-def zeros_for_batch(size: int, function: Callable[..., Output], *args: Any) -> Output:
+def zeros_for_batch(size: int, function: Callable[..., Output], *args: PyTree) -> Output:
     """Zeros shaped like a function of a batch, for a batch of another size."""
     shapes = jax.eval_shape(function, *args)
     return jax.tree.map(lambda v: jnp.zeros((size, *v.shape[1:]), v.dtype), shapes)
 
 
-def batch_size(args: Any) -> int:
+def batch_size(args: PyTree) -> int:
     """The number of series in a batch."""
     return _batch_shape(args, 1)[0]
 
 
-def _batch_shape(args: Any, axes: int) -> tuple[int, ...]:
+def _batch_shape(args: PyTree, axes: int) -> tuple[int, ...]:
     shapes = [leaf.shape[:axes] for leaf in jax.tree.leaves(args)]
     return tuple(next((n for n in sizes if n != 1), 1) for sizes in zip(*shapes, strict=True))
 
 
-def _chunk_width(args: Any) -> int:
+def _chunk_width(args: PyTree) -> int:
     entries = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(args) if leaf.shape[0] != 1)
     return max(CHUNK_ENTRIES // max(entries, 1), 1)
 
 
-def _only(batch: Any) -> Any:
+def _only(batch: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), batch)
 
 
-def _on_only(function: Callable[..., Output], *batch: Any) -> Output:
+def _on_only(function: Callable[..., Output], *batch: PyTree) -> Output:
     return _as_batch(function(*_only(batch)))
 
 
-def _as_batch(series: Any) -> Any:
+def _as_batch(series: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), series)
 
 
@@ -229,13 +230,13 @@ def _put(results: jax.Array, new: jax.Array, rows: jax.Array) -> jax.Array:
     return results.at[rows].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _vmap(function: Callable[..., Output], *args: Any) -> Output:
+def _vmap(function: Callable[..., Output], *args: PyTree) -> Output:
     axes = jax.tree.map(lambda leaf: None if leaf.shape[0] == 1 else 0, args)
     squeezed = jax.tree.map(lambda leaf: _only(leaf) if leaf.shape[0] == 1 else leaf, args)
     return jax.vmap(function, axes, axis_size=batch_size(args))(*squeezed)
 
 
-def _flattened(function: Callable[..., Output], axes: int, *args: Any) -> Output:
+def _flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Output:
     """A function of a batch, applied to several leading axes."""
     batch = _batch_shape(args, axes)
 
@@ -249,7 +250,7 @@ def _flattened(function: Callable[..., Output], axes: int, *args: Any) -> Output
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), out)
 
 
-def _over_axes(function: Callable[..., Output], axes: int, args: Any) -> Output:
+def _over_axes(function: Callable[..., Output], axes: int, args: PyTree) -> Output:
     """As `_flattened`, and each device gets its own series."""
     on_device = functools.partial(_flattened, function, axes)
     mesh = mesh_of(args)
@@ -271,7 +272,7 @@ def _over_axes(function: Callable[..., Output], axes: int, args: Any) -> Output:
     )(*args)
 
 
-def _with_auto_axes(function: Callable[..., Output], args: Any) -> Output:
+def _with_auto_axes(function: Callable[..., Output], args: PyTree) -> Output:
     """`function(*args)`, with the compiler left to shard what lies on explicit mesh axes.
 
     An enclosing `vmap` may run along such an axis, and JAX cannot type most reshapes and gathers
@@ -285,7 +286,7 @@ def _with_auto_axes(function: Callable[..., Output], args: Any) -> Output:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(*args)
 
 
-def _batch_sharding(mesh: AbstractMesh, args: Any, axes: int) -> tuple[Any, ...]:
+def _batch_sharding(mesh: AbstractMesh, args: PyTree, axes: int) -> tuple[PyTree, ...]:
     """The mesh axes that each batch axis lies along, or None for one that is whole."""
     if mesh.manual_axes:
         return (None,) * axes

@@ -9,6 +9,7 @@ import jax
 import jax.extend.core
 import jaxlib.version
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.settings import default_settings
 
 _Args = ParamSpec("_Args")
@@ -20,7 +21,7 @@ HAS_QUICK_GENERATOR = jaxlib.version.__version__ == "0.10.2" and platform.machin
 # These passes return to every loop until nothing changes. For the second stage's nested loops that
 # takes a quarter of the compilation, and gains nothing.
 SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
-_QUICK = {
+QUICK_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     # With wider vectors and AVX-512, LLVM aborts the process on some masks, as at rank 8.
     "xla_cpu_prefer_vector_width": 128,
@@ -39,7 +40,7 @@ def compiled(function: Callable[_Args, _Result], **settings: Any) -> Callable[_A
     ordinary = jax.jit(function, **settings)
     if not HAS_QUICK_GENERATOR:
         return ordinary
-    quick = jax.jit(function, compiler_options=_QUICK, **settings)
+    quick = jax.jit(function, compiler_options=QUICK_OPTIONS, **settings)
 
     @functools.wraps(function)
     def call(*args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
@@ -58,10 +59,10 @@ def is_tracing() -> bool:
         return state != _trace_state(convention="nnx")
 
 
-def is_direct(args: Any) -> bool:
+def is_direct(args: PyTree) -> bool:
     """Whether the host can prepare these arguments: nothing is traced, sharded or on a GPU."""
 
-    def on_host(leaf: Any) -> bool:
+    def on_host(leaf: object) -> bool:
         if not isinstance(leaf, jax.Array):
             return True
         if isinstance(leaf, jax.core.Tracer):

@@ -7,12 +7,14 @@ wrappers give all of them the widest type among their inputs.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from jaxslra.backend.arrays import PyTree
 
 Tree = TypeVar("Tree")
 Output = TypeVar("Output")
@@ -21,7 +23,7 @@ Output = TypeVar("Output")
 SMALL = 2**14
 
 
-def varying_like(tree: Tree, *inputs: Any) -> Tree:
+def varying_like(tree: Tree, *inputs: PyTree) -> Tree:
     """`tree`, typed as varying over every mesh axis that it or `inputs` vary over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -31,13 +33,16 @@ def varying_like(tree: Tree, *inputs: Any) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
-def switch(index: ArrayLike, branches: Sequence[Callable[[], Tree]], like: Any = ()) -> Tree:
+def switch(index: ArrayLike, branches: Sequence[Callable[[], Tree]], like: PyTree = ()) -> Tree:
     """`branches[index]()`. `like` holds any data that they read and `index` does not depend on."""
     return jax.lax.switch(index, [lambda f=f: varying_like(f(), index, like) for f in branches])
 
 
 def cond(
-    condition: ArrayLike, if_true: Callable[[], Tree], if_false: Callable[[], Tree], like: Any = ()
+    condition: ArrayLike,
+    if_true: Callable[[], Tree],
+    if_false: Callable[[], Tree],
+    like: PyTree = (),
 ) -> Tree:
     """`if_true()` or `if_false()`, as for `switch`."""
     return jax.lax.cond(
@@ -56,14 +61,16 @@ def while_loop(
     unfinished: Callable[[Tree], ArrayLike],
     step: Callable[[Tree], Tree],
     start: Tree,
-    like: Any = (),
+    like: PyTree = (),
 ) -> Tree:
     """`jax.lax.while_loop`. `like` holds any data that it reads and `start` does not depend on."""
     start = varying_like(start, like)
     return jax.lax.while_loop(unfinished, lambda state: varying_like(step(state), start), start)
 
 
-def when(condition: jax.Array, step: Callable[[Tree], Tree], state: Tree, like: Any = ()) -> Tree:
+def when(
+    condition: jax.Array, step: Callable[[Tree], Tree], state: Tree, like: PyTree = ()
+) -> Tree:
     """`step(state)` if the condition holds, and else `state`, which a branch would copy."""
     return while_loop(
         lambda s: s[0], lambda s: (jnp.array(False), step(s[1])), (condition, state), like
@@ -71,7 +78,7 @@ def when(condition: jax.Array, step: Callable[[Tree], Tree], state: Tree, like: 
 
 
 def fori_loop(
-    count: ArrayLike, step: Callable[[jax.Array, Tree], Tree], start: Tree, like: Any = ()
+    count: ArrayLike, step: Callable[[jax.Array, Tree], Tree], start: Tree, like: PyTree = ()
 ) -> Tree:
     """`jax.lax.fori_loop` from 0, as for `while_loop`. It is differentiable for a fixed count."""
     start = varying_like(start, count, like)
@@ -79,23 +86,23 @@ def fori_loop(
 
 
 def scan(
-    step: Callable[[Tree, Any], tuple[Tree, Output]],
+    step: Callable[[Tree, PyTree], tuple[Tree, Output]],
     start: Tree,
-    items: Any,
-    like: Any = (),
+    items: PyTree,
+    like: PyTree = (),
     reverse: bool = False,
 ) -> tuple[Tree, Output]:
     """`jax.lax.scan`, as for `while_loop`."""
     start = varying_like(start, items, like)
 
-    def matched(state: Tree, item: Any) -> tuple[Tree, Output]:
+    def matched(state: Tree, item: PyTree) -> tuple[Tree, Output]:
         state, output = step(state, item)
         return varying_like(state, start), output
 
     return jax.lax.scan(matched, start, items, reverse=reverse)
 
 
-def over_channels(function: Callable[..., Output], *args: Any) -> Output:
+def over_channels(function: Callable[..., Output], *args: PyTree) -> Output:
     """Map over axis 0 of `args`, one channel after another so that branches stay branches."""
     if len(jax.tree.leaves(args)[0]) > 1:
         return jax.lax.map(lambda channel: function(*channel), args)
@@ -104,13 +111,13 @@ def over_channels(function: Callable[..., Output], *args: Any) -> Output:
     return jax.tree.map(lambda leaf: jnp.reshape(leaf, (1, *jnp.shape(leaf))), out)
 
 
-def zeros_like_result(function: Callable[..., Output], *args: Any) -> Output:
+def zeros_like_result(function: Callable[..., Output], *args: PyTree) -> Output:
     """Zeros shaped like `function(*args)`, which is traced but not compiled."""
     shapes = jax.eval_shape(function, *args)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def placeholder(function: Callable[..., Output], *args: Any) -> Output:
+def placeholder(function: Callable[..., Output], *args: PyTree) -> Output:
     """Filler shaped like `function(*args)`, to start a loop that calls it at only one place.
 
     A second call before the loop would be compiled a second time. Zeros would compile a kernel

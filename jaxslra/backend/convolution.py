@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 from types import ModuleType
 
+from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.fourier import smooth_length
-from jaxslra.backend.namespace import Array, namespace
 
 
 def convolve(series: Array, kernel: Array) -> Array:

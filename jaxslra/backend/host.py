@@ -110,7 +110,9 @@ def to_device(tree: Output, beside: Sequence[object] = ()) -> Output:
     on_host = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
     # One call for all arrays takes half the time of one for each.
     moved = iter(jax.device_put(on_host, devices.pop() if len(devices) == 1 else None))
-    return structure.unflatten(v if isinstance(v, jax.Array) else next(moved) for v in leaves)
+    return jax.tree.unflatten(
+        structure, [v if isinstance(v, jax.Array) else next(moved) for v in leaves]
+    )
 
 
 def _next_result(results: queue.SimpleQueue, compiled: threading.Event, bar: ProgressBar) -> Any:

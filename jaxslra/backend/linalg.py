@@ -5,12 +5,15 @@ solves, which can deadlock in batches (see `sequential_vmap`). Each takes one ma
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import SMALL, Tree, fori_loop, varying_like
 from jaxslra.backend.settings import default_settings
@@ -37,7 +40,7 @@ def unit_phasor(angles: jax.Array) -> jax.Array:
     return 1 / jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
 
 
-def eye(size: int, dtype: Any = float) -> jax.Array:
+def eye(size: int, dtype: DTypeLike = float) -> jax.Array:
     """The identity as a constant, where `jnp.eye` would compile a kernel."""
     return jnp.asarray(np.eye(size, dtype=dtype))
 
@@ -138,7 +141,7 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 @inverse.defjvp
 @default_settings
-def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
+def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     result = inverse(*primals)
     return result, -result @ tangents[0] @ result
 
@@ -152,7 +155,7 @@ def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @qr.defjvp
 @default_settings
-def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
+def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     q, r = qr(*primals)
     moved = tangents[0] @ inverse(r)
     inside = adjoint(q) @ moved
@@ -206,7 +209,7 @@ def pseudorandom(rows: int, columns: int, stride: int | None = None) -> jax.Arra
 
     Matrices with one `stride`, of at least `columns`, agree where they overlap.
     """
-    xp: Any = np if rows * columns <= SMALL else jnp
+    xp: ModuleType = np if rows * columns <= SMALL else jnp
     row, column = xp.indices((rows, columns), np.uint32)
     index = row * np.uint32(stride or columns) + column + np.uint32(1)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):

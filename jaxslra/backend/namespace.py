@@ -9,14 +9,14 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend import linalg
+from jaxslra.backend.arrays import Array
 from jaxslra.backend.batching import any_in_batch, over_batch
 from jaxslra.backend.compilation import compiled
 from jaxslra.backend.control import cond, scan, while_loop
@@ -24,19 +24,12 @@ from jaxslra.backend.host import to_device
 from jaxslra.backend.precision import require_float64
 from jaxslra.backend.settings import default_settings
 
-# A NumPy or a JAX array. Their union would reject every record that is typed with one of them.
-Array: TypeAlias = Any
 _State = TypeVar("_State")
 
 # NumPy works on about this many entries at once. They then stay in a core's cache.
 CACHED_ENTRIES = 2**17
 # A shorter block of samples would spend its time on the small matrices that start it.
 SHORTEST_BLOCK = 4096
-
-
-def namespace(array: Array) -> ModuleType:
-    """The library that `array` belongs to."""
-    return jnp if isinstance(array, jax.Array) else np
 
 
 @default_settings

@@ -8,13 +8,14 @@ check. The primitive here holds a program that was traced with plain types, for 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.control import varying_like
 from jaxslra.backend.settings import default_settings
 
@@ -32,7 +33,7 @@ class _Forms(NamedTuple):
     devices: int = 1  # that each run the program on their part of axis 0
 
 
-def by_platform(cpu: Callable[..., Output], other: Callable[..., Output], *args: Any) -> Output:
+def by_platform(cpu: Callable[..., Output], other: Callable[..., Output], *args: PyTree) -> Output:
     """`cpu(*args)` on a CPU, and `other(*args)` elsewhere.
 
     Neither may close over a tracer, and the call must be kept from `vmap` and differentiation.
@@ -48,7 +49,7 @@ def by_platform(cpu: Callable[..., Output], other: Callable[..., Output], *args:
     return jax.tree.unflatten(results, _deferred.bind(*leaves, program=program, forms=forms))
 
 
-def across_devices(function: Callable[..., Output], size: int, *args: Any) -> Output:
+def across_devices(function: Callable[..., Output], size: int, *args: PyTree) -> Output:
     """A function of a batch of `size` series, traced as if there were no mesh.
 
     Each device gets its own series, where a loop over a sharded axis would give it all of them.
@@ -75,7 +76,7 @@ def across_devices(function: Callable[..., Output], size: int, *args: Any) -> Ou
     return jax.tree.unflatten(results, _deferred.bind(*leaves, program=program, forms=forms))
 
 
-def mesh_of(args: Any) -> AbstractMesh:
+def mesh_of(args: PyTree) -> AbstractMesh:
     """The mesh that is set, or else the one that these arrays lie on. It may be empty."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
     return min([jax.sharding.get_abstract_mesh(), *meshes], key=lambda mesh: mesh.empty)
@@ -94,11 +95,11 @@ def dividing_axes(mesh: AbstractMesh, size: int) -> tuple[str, ...]:
 
 
 def _plain_program(
-    function: Callable[..., Any], args: tuple[Any, ...], devices: int = 1
-) -> tuple[ClosedJaxpr, Any]:
+    function: Callable[..., PyTree], args: tuple[PyTree, ...], devices: int = 1
+) -> tuple[ClosedJaxpr, PyTree]:
     """The program for one device's part of a batch, and the structure of its results."""
 
-    def plain_type(leaf: Any) -> jax.ShapeDtypeStruct:
+    def plain_type(leaf: PyTree) -> jax.ShapeDtypeStruct:
         own = jax.typeof(leaf)
         whole = devices == 1 or own.shape[0] == 1
         shape = own.shape if whole else (own.shape[0] // devices, *own.shape[1:])
@@ -110,19 +111,21 @@ def _plain_program(
     return program, jax.tree.structure(shapes)
 
 
-def _result_types(*types: Any, program: ClosedJaxpr, forms: _Forms) -> list[Any]:
+def _result_types(*types: PyTree, program: ClosedJaxpr, forms: _Forms) -> list[PyTree]:
     """The program's results, on the mesh of its arguments and varying as they do."""
     like = min(types, key=lambda own: own.sharding.mesh.empty)
     sharding = like.sharding.update(spec=PartitionSpec())
 
-    def result_type(own: Any) -> Any:
+    def result_type(own: PyTree) -> PyTree:
         shape = own.shape if forms.devices == 1 else (own.shape[0] * forms.devices, *own.shape[1:])
         return like.update(shape=shape, dtype=own.dtype, weak_type=own.weak_type, sharding=sharding)
 
     return [result_type(own) for own in program.out_avals]
 
 
-def _lower(on_cpu: bool, context: Any, *values: Any, program: ClosedJaxpr, forms: _Forms) -> Any:
+def _lower(
+    on_cpu: bool, context: PyTree, *values: PyTree, program: ClosedJaxpr, forms: _Forms
+) -> PyTree:
     pairs = zip(program.in_avals, context.avals_in, strict=True)
     types = [plain.update(shape=given.shape) for plain, given in pairs]
     rule = mlir.lower_fun(forms.cpu if on_cpu else forms.other)

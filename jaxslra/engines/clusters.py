@@ -63,7 +63,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Extent":
-        times, observed = problem.observation, problem.weights.observed.any(axis=0)
+        times, observed = problem.times, problem.weights.observed.any(axis=0)
         decay, growth = (jnp.minimum(SPIKE / s, FASTEST_RATE) for s in times.end_steps(observed))
         if problem.bounds is not None:
             decay = jnp.maximum(decay, problem.bounds.lower[:, DAMPING].max())

@@ -79,7 +79,7 @@ class PoleCoordinates:
         `partner` is the index of each pole's conjugate, and `width` a step that changes its column
         a good deal. `fastest` holds the largest growth and decay for a step, if an engine has any.
         """
-        boxes, real, index = problem.bounds, problem.real, np.arange(len(partner))
+        boxes, real, index = problem.boxes, problem.real, np.arange(len(partner))
         inverted = jnp.zeros(len(index), bool) if inverted is None else inverted
         box, feasible = _boxes_of(poles, partner, problem)
         lower, upper = boxes.lower[box], boxes.upper[box]
@@ -156,7 +156,7 @@ class PoleCoordinates:
         """The change for a step. Given a problem, a mode on a bound also follows that bound."""
         change = self._by_pole(theta) * self.scale
         if problem is not None:
-            change += self._bound_change(problem.bounds)
+            change += self._bound_change(problem.boxes)
         modulus, second = change.T
         return Change(modulus, jnp.where(self.twin, 0, second), jnp.where(self.twin, second, 0))
 
@@ -288,10 +288,10 @@ def claim_modes(
 
 def listed_modes(poles: Poles, problem: Problem) -> jax.Array:
     """For poles within the bounds, the listed box that each upper or real pole serves, or 0."""
-    depth = depths(poles.values, problem.bounds, problem.real)[1:]
+    depth = depths(poles.values, problem.boxes, problem.real)[1:]
     # Of two modes in a box, the one on its edge must be free to leave.
     merit = jnp.minimum(depth, 1).sum(axis=-1) + 3 * (depth > INSIDE).sum(axis=-1)
-    return claim_modes(poles, (depth > -INSIDE).all(axis=-1), merit, problem.bounds, problem.real)
+    return claim_modes(poles, (depth > -INSIDE).all(axis=-1), merit, problem.boxes, problem.real)
 
 
 def serves_all(box: jax.Array, boxes: Boxes) -> jax.Array:
@@ -301,10 +301,10 @@ def serves_all(box: jax.Array, boxes: Boxes) -> jax.Array:
 
 def _boxes_of(poles: Poles, partner: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Array]:
     """The box of each pole, and whether each listed box has a mode."""
-    if not problem.bounds.listed:
+    if not problem.boxes.listed:
         return jnp.zeros(len(partner), int), jnp.array(True)
     box = listed_modes(poles, problem)
-    return jnp.maximum(box, take(box, partner)), serves_all(box, problem.bounds)
+    return jnp.maximum(box, take(box, partner)), serves_all(box, problem.boxes)
 
 
 def _modulus_range(

@@ -89,7 +89,7 @@ class ContinuousMinimum(NamedTuple):
     def signal(self, parameters: Parameters, problem: Problem) -> jax.Array:
         clusters = self._clusters(problem)
         delta, amplitudes = self._unpack(parameters, problem)
-        waves = clusters.waves(problem.observation.ticks)
+        waves = clusters.waves(problem.times.ticks)
         matrix = clusters.matrix + clusters.coupling(delta)
         return amplitudes @ clusters.states(matrix, clusters.b, waves)
 
@@ -129,7 +129,7 @@ class ContinuousEngine(NamedTuple):
         problem, extent = self.problem, self.extent
         clusters = clusters_of(poles, extent, problem.real)
         # Outside the window nothing is observed, and a fast mode would be huge.
-        times = jnp.clip(problem.observation.ticks, extent.start, extent.end)
+        times = jnp.clip(problem.times.ticks, extent.start, extent.end)
         waves = clusters.waves(times)
         basis = clusters.states(clusters.matrix, clusters.b, waves, clusters.terms)
         channels, amplitudes = over_channels(

@@ -73,7 +73,7 @@ class ResponseMinimum(NamedTuple):
 
     def state_space(self, parameters: Parameters, problem: Problem) -> StateSpace:
         """The impulse response, with the amplitudes of all terms as `Input.terms` lays them out."""
-        source = problem.observation
+        source = problem.source
         system = self.cascade.state_space(parameters, _over_lags(problem))
         return system._replace(
             amplitudes=source.terms(system.amplitudes, len(system.b)),
@@ -82,7 +82,7 @@ class ResponseMinimum(NamedTuple):
         )
 
     def signal(self, parameters: Parameters, problem: Problem) -> jax.Array:
-        source, lags = problem.observation, _over_lags(problem)
+        source, lags = problem.source, _over_lags(problem)
         system = self.cascade.state_space(parameters, lags)
         r, channels = len(system.b), len(problem.x)
         modal, plain = jnp.split(system.amplitudes, [source.modal_terms * r], axis=1)
@@ -129,15 +129,15 @@ class ResponseEngine(NamedTuple):
         basis = chain_states(chains, grid)
 
         def reduce(x: jax.Array, weights: Weights, values: jax.Array) -> tuple:
-            source = dataclasses.replace(problem.observation, values=values)
+            source = dataclasses.replace(problem.source, values=values)
             return _reduce(chains, grid, basis, x, weights, source)
 
         channels, amplitudes, fitted = over_channels(
-            reduce, problem.x, problem.weights, problem.observation.values
+            reduce, problem.x, problem.weights, problem.source.values
         )
         chart = chart_at(chains, problem)
         curvature = chart.curvature(channels.downhill.sum(0))
-        used = jnp.tile(chains.role != UNUSED, problem.observation.modal_terms)
+        used = jnp.tile(chains.role != UNUSED, problem.source.modal_terms)
         used = jnp.pad(used, (0, amplitudes.values.shape[1] - len(used)), constant_values=True)
         modest = abs2(amplitudes.values).sum() <= LARGEST_GAIN**2 * abs2(problem.x).sum()
         return ResponsePoint(
@@ -159,7 +159,7 @@ class ResponseEngine(NamedTuple):
     def removal_costs(self, point: ResponsePoint) -> jax.Array:
         """A transient counts as one more channel, which ignores that the two are correlated."""
         chains = point.chart.chains
-        r, terms = len(chains.b), self.problem.observation.modal_terms
+        r, terms = len(chains.b), self.problem.source.modal_terms
         modal = jax.tree.map(
             lambda leaf: leaf[:, : terms * r].reshape(-1, r, *leaf.shape[2:]), point.amplitudes
         )

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import detached, known_values
+from jaxslra.backend.arrays import Array, detached, known_values
 from jaxslra.backend.compilation import is_direct
 from jaxslra.backend.precision import require_float64
 from jaxslra.inputs.labels import check_labels
 
 
-def as_array(value: Any, name: str, *, real: bool = False, copy: bool = True) -> Any:
+def as_array(value: object, name: str, *, real: bool = False, copy: bool = True) -> Array:
     """A NumPy or JAX array of floating type, with masked entries and pandas NA as NaN.
 
     Floating types are kept; integers and booleans become float64. An array that is known on the
@@ -28,7 +28,7 @@ def as_array(value: Any, name: str, *, real: bool = False, copy: bool = True) ->
     ):
         value = jnp.asarray(detached(value))
     if isinstance(value, jax.Array):
-        array: Any = known_values(value) if is_direct(value) else detached(value)
+        array: Array = known_values(value) if is_direct(value) else detached(value)
     else:
         array = _as_numpy(value, name)
         array = array.copy() if copy else array
@@ -39,13 +39,13 @@ def as_array(value: Any, name: str, *, real: bool = False, copy: bool = True) ->
     return array
 
 
-def as_series(value: Any, name: str = "x", *, real: bool = False) -> Any:
+def as_series(value: object, name: str = "x", *, real: bool = False) -> Array:
     """A copy of an evenly spaced series, as for `as_samples`."""
     check_labels(value, name)
     return detached(as_samples(value, name, real=real))
 
 
-def as_samples(value: Any, name: str = "x", *, real: bool = False) -> Any:
+def as_samples(value: object, name: str = "x", *, real: bool = False) -> Array:
     """An array with time along its last axis, and no infinities that can be seen now.
 
     It may share its memory with `value`, since a long series should be copied only once.
@@ -68,7 +68,7 @@ def as_samples(value: Any, name: str = "x", *, real: bool = False) -> Any:
     return array
 
 
-def as_flag(value: Any, name: str) -> bool:
+def as_flag(value: object, name: str) -> bool:
     """True or False, known at trace time."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, known at trace time, not {value!r}.")
@@ -93,7 +93,7 @@ def as_integer(value: Any, name: str, minimum: int | None = None) -> int:
     return number
 
 
-def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+def as_choice(value: object, name: str, choices: Collection[str]) -> str:
     """One of the named options."""
     if isinstance(value, str) and value in choices:
         return value
@@ -109,7 +109,7 @@ def check_option_names(given: Collection[str], known: Collection[str]) -> None:
             raise TypeError(f"There is no option `{name}`.{hint}")
 
 
-def suggestion(value: Any, choices: Collection[str]) -> str:
+def suggestion(value: object, choices: Collection[str]) -> str:
     """A sentence that names the choice that `value` may be a misspelling of, if there is one."""
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -61,7 +62,7 @@ def with_constraints(data: Data, options: Mapping[str, Any], dt: Any) -> Data:
     ]
     step = np.ones(()) if dt is None else dt
     on_host = all(isinstance(v, np.ndarray | np.generic) for v in jax.tree.leaves((limits, step)))
-    xp: Any = np if on_host else jnp
+    xp: ModuleType = np if on_host else jnp
     lower, upper = (_for_one_step(xp, ends, step) for ends in zip(*limits, strict=True))
     _check_ranges(Boxes(lower, upper), list(named), step, data)
 
@@ -109,7 +110,7 @@ def _as_range(value: Any, name: str, batch: tuple[int, ...]) -> tuple[Any, Any]:
     return low, high
 
 
-def _for_one_step(xp: Any, ends: tuple[Any, ...], step: Any) -> Any:
+def _for_one_step(xp: ModuleType, ends: tuple[Any, ...], step: Any) -> Any:
     """Dampings and frequencies in turn, as an array (..., boxes, 2) of dampings and angles."""
     *ends_of_boxes, step = xp.broadcast_arrays(*ends, step)
     rates = xp.stack(ends_of_boxes, axis=-1).reshape(*step.shape, -1, 2)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import known_values
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_integer
 from jaxslra.inputs.limits import MAX_DENSE_LENGTH, check_size
 from jaxslra.inputs.weights import known_observed
@@ -14,8 +14,8 @@ from jaxslra.model.weights import Precision, Weights
 
 
 def as_glrr(
-    value: Any, n: int, name: str = "glrr", *, real: bool = True, written_out: bool = True
-) -> Any:
+    value: object, n: int, name: str = "glrr", *, real: bool = True, written_out: bool = True
+) -> Array:
     """A batch of GLRRs that fits series of n samples."""
     glrr = _as_finite(value, name, real)
     if glrr.ndim == 0 or not 2 <= glrr.shape[-1] <= n:
@@ -30,7 +30,7 @@ def as_glrr(
     return glrr
 
 
-def as_coefs(value: Any, tau: Any, n: int) -> tuple[Any, int]:
+def as_coefs(value: object, tau: object, n: int) -> tuple[Any, int]:
     """The free coefficients of a batch of GLRRs, and the index of their -1."""
     coefs = _as_finite(value, "coefs", real=True)
     if coefs.ndim == 0 or not 1 <= coefs.shape[-1] < n:
@@ -42,7 +42,7 @@ def as_coefs(value: Any, tau: Any, n: int) -> tuple[Any, int]:
     return coefs, as_pivot(tau, coefs.shape[-1])
 
 
-def as_pivot(tau: Any, rank: int) -> int:
+def as_pivot(tau: object, rank: int) -> int:
     """The index τ of a GLRR's -1."""
     index = as_integer(tau, "tau", minimum=0)
     if index > rank:
@@ -81,7 +81,7 @@ def require_result(result: jax.Array, complaint: str) -> jax.Array:
     return result
 
 
-def _as_finite(value: Any, name: str, real: bool) -> Any:
+def _as_finite(value: object, name: str, real: bool) -> Array:
     array = as_array(value, name, real=real)
     known = known_values(array)
     if known is not None and not np.isfinite(known).all():

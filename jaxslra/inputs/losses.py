@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import known_values
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_choice, check_batch, first_index
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
@@ -52,7 +52,7 @@ def require_squared_loss(data: Data, caller: str) -> None:
         )
 
 
-def _as_scale(value: Any, batch: tuple[int, ...]) -> Any:
+def _as_scale(value: object, batch: tuple[int, ...]) -> Array:
     if value is None:
         return None
     scale = as_array(value, "loss_scale", real=True).astype(float)

@@ -1,13 +1,13 @@
 """Check the arguments of a fit, as far as they are known, and gather them in `Data`."""
 
 from collections.abc import Collection, Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import known_values
-from jaxslra.backend.namespace import Array
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import (
     as_array,
     as_choice,
@@ -48,20 +48,19 @@ class Layout:
 
 
 def validate(
-    x: Any,
-    rank: Any,
+    given: object,
+    rank: object,
     options: Mapping[str, Any],
     *,
     multichannel: bool = False,
     rank_name: str = "rank",
     written_out: bool = False,
 ) -> tuple[Data, Layout]:
-    """The data for the series `x`, given every option of `fit` by name.
+    """The data for the `given` series, given every option of `fit` by name.
 
     Its arrays may still be the caller's. `written_out` says that the engine will hold each column
     at every sample, whatever the options.
     """
-    given = x
     check_aligned(options["weights"], given)
     check_orientation(given, "x")
     x = as_samples(given)
@@ -153,8 +152,8 @@ def check_noise_order(data: Data, order: int) -> None:
     check_size(n, max(rank, order), written_out=True)
 
 
-def _with_channel_axis(x: Any, weights: Weights, multichannel: bool) -> tuple[Any, Weights]:
-    def insert(leaf: Any, axes: tuple[str, ...]) -> Any:
+def _with_channel_axis(x: Array, weights: Weights, multichannel: bool) -> tuple[Array, Weights]:
+    def insert(leaf: Array, axes: tuple[str, ...]) -> Array:
         if multichannel and leaf.ndim > len(axes):
             return leaf
         return leaf[(..., None) + (slice(None),) * len(axes)]
@@ -162,7 +161,9 @@ def _with_channel_axis(x: Any, weights: Weights, multichannel: bool) -> tuple[An
     return x if multichannel else x[..., None, :], map_with_axes(insert, weights)
 
 
-def _check_paper_method(method: str, x: Any, weights: Weights, options: Mapping[str, Any]) -> None:
+def _check_paper_method(
+    method: str, x: Array, weights: Weights, options: Mapping[str, Any]
+) -> None:
     constrained = options["undamped"] or options["fixed_poles"] is not None
     if constrained or jnp.iscomplexobj(x):
         what = "`fixed_poles` or `undamped`" if constrained else "complex `x`"
@@ -171,7 +172,7 @@ def _check_paper_method(method: str, x: Any, weights: Weights, options: Mapping[
         check_gamma(weights, x, method, "'cascade', 'fft-vpgn' or 's-vpgn'")
 
 
-def _check_observed(x: Any, weights: Weights, rank: int, name: str) -> None:
+def _check_observed(x: Array, weights: Weights, rank: int, name: str) -> None:
     observed = known_observed(weights, x)
     # No channel has more gaps than all have together, and that count is much the quicker.
     if observed.all() or observed.size - np.count_nonzero(observed) < observed.shape[-1] - 2 * rank:
@@ -190,7 +191,7 @@ def _check_observed(x: Any, weights: Weights, rank: int, name: str) -> None:
         )
 
 
-def _as_start(options: Mapping[str, Any], x: Any, rank: int) -> tuple[Any, Any, Any]:
+def _as_start(options: Mapping[str, Any], x: Array, rank: int) -> tuple[Array, Array, Array]:
     """`init_poles`, `init_glrr` and `fixed_poles`. The first then includes the last."""
     poles, glrr, fixed = options["init_poles"], options["init_glrr"], options["fixed_poles"]
     if poles is not None and glrr is not None:
@@ -205,8 +206,8 @@ def _as_start(options: Mapping[str, Any], x: Any, rank: int) -> tuple[Any, Any, 
     return poles, None if glrr is None else _as_start_glrr(glrr, x, rank), fixed
 
 
-def _joined(*parts: Any) -> Any:
-    xp: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
+def _joined(*parts: Array) -> Array:
+    xp: ModuleType = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
     batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return xp.concatenate([xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts], -1)
 
@@ -215,7 +216,7 @@ def _no_poles(slots: int) -> Poles:
     return Poles(np.zeros(slots, complex), np.full(slots, UNUSED, np.int32))  # type: ignore[arg-type]
 
 
-def _as_poles(value: Any, name: str, x: Any, counts: Collection[int], wanted: str) -> Any:
+def _as_poles(value: object, name: str, x: Array, counts: Collection[int], wanted: str) -> Array:
     poles = as_array(value, name)
     poles = (poles.reshape(1) if poles.ndim == 0 else poles).astype(complex)
     if poles.shape[-1] not in counts:
@@ -238,7 +239,7 @@ def _as_poles(value: Any, name: str, x: Any, counts: Collection[int], wanted: st
     return poles
 
 
-def _as_start_glrr(value: Any, x: Any, rank: int) -> Any:
+def _as_start_glrr(value: object, x: Array, rank: int) -> Array:
     glrr = as_glrr(value, x.shape[-1], "init_glrr", real=not jnp.iscomplexobj(x), written_out=False)
     if glrr.shape[-1] != rank + 1:
         raise ValueError(
@@ -248,7 +249,7 @@ def _as_start_glrr(value: Any, x: Any, rank: int) -> Any:
     return glrr
 
 
-def _as_scalar(value: Any, name: str, whole: bool) -> Any:
+def _as_scalar(value: object, name: str, whole: bool) -> Array:
     """A number that may be traced, in one type so that new values do not recompile."""
     number = as_array(value, name, real=True)
     known = known_values(number)

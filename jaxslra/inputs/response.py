@@ -7,8 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import known_values
-from jaxslra.backend.namespace import Array
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch, first_index
 from jaxslra.inputs.labels import check_aligned, check_labels
 from jaxslra.inputs.options import Layout, validate
@@ -55,7 +54,7 @@ def validate_response(
     return dataclasses.replace(data, observation=source), layout
 
 
-def as_input(value: Any, leading: tuple[int, ...]) -> Array:
+def as_input(value: object, leading: tuple[int, ...]) -> Array:
     """A complete input in double precision, whose leading axes broadcast to `leading`."""
     check_labels(value, "input")
     values = as_array(value, "input")
@@ -72,7 +71,7 @@ def as_input(value: Any, leading: tuple[int, ...]) -> Array:
     return values.astype(complex if jnp.iscomplexobj(values) else float)
 
 
-def as_frequencies(value: Any, batch: tuple[int, ...]) -> Array:
+def as_frequencies(value: object, batch: tuple[int, ...]) -> Array:
     """The `frequency` argument in float64: a number, or several along a last axis."""
     frequency = as_array(value, "frequency", real=True).astype(float)
     check_batch(frequency.shape[:-1], batch, "frequency")

@@ -5,14 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxslra.backend.arrays import known_values
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_integer, check_batch, first_index
 from jaxslra.inputs.times import holds_dates
 
-Array = np.ndarray | jax.Array
 
-
-def as_time_step(dt: Any) -> Array | None:
+def as_time_step(dt: object) -> Array | None:
     """The `dt` argument in float64, or None for the fit's own."""
     if dt is None:
         return None
@@ -30,7 +28,7 @@ def as_time_step(dt: Any) -> Array | None:
     return dt
 
 
-def as_prediction_times(t: Any, batch: tuple[int, ...]) -> Array:
+def as_prediction_times(t: object, batch: tuple[int, ...]) -> Array:
     """The `t` argument in float64: a number, or times along a last axis."""
     if holds_dates(t):
         raise TypeError(
@@ -45,7 +43,7 @@ def as_prediction_times(t: Any, batch: tuple[int, ...]) -> Array:
     return t
 
 
-def as_steps(steps: Any, name: str, uneven: bool) -> int:
+def as_steps(steps: object, name: str, uneven: bool) -> int:
     """How many samples to forecast."""
     steps = as_integer(steps, name, minimum=0)
     if steps:
@@ -67,7 +65,7 @@ def as_batch_index(index: Any, batch: tuple[int, ...]) -> tuple[Any, ...]:
     if not batch:
         raise TypeError("A single fit cannot be indexed. Its arrays can, as in fit.signal[k].")
 
-    def on_host(part: Any) -> Any:
+    def on_host(part: Any) -> Array:
         if isinstance(part, list) or hasattr(part, "__array__"):
             known = known_values(part)
             return part if known is None else known.astype(known.dtype if known.size else int)

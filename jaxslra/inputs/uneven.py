@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.namespace import Array, constant, namespace
+from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.namespace import constant
 from jaxslra.backend.precision import FAR_POLE
 from jaxslra.inputs.bounds import with_constraints
 from jaxslra.inputs.times import Sampling

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxslra.backend.arrays import known_values
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
@@ -15,7 +16,7 @@ from jaxslra.model.weights import Autoregressive, Covariance, Diagonal, Precisio
 
 
 @default_settings
-def ar_weights(coefs: Any) -> Weights:
+def ar_weights(coefs: ArrayLike) -> Weights:
     """Weights for autoregressive noise: its exact inverse covariance.
 
     The noise is `e[n] = Σ_k coefs[k]·e[n-1-k] + u[n]`, stationary, with `u` white and of unit
@@ -44,7 +45,7 @@ def ar_weights(coefs: Any) -> Weights:
 
 
 @default_settings
-def banded_weights(bands: Any) -> Weights:
+def banded_weights(bands: ArrayLike) -> Weights:
     """Weights with a banded, positive definite W: `bands[k, i] = W[i + k, i]`.
 
     Args:
@@ -66,7 +67,7 @@ def banded_weights(bands: Any) -> Weights:
 
 
 @default_settings
-def banded_covariance(bands: Any) -> Weights:
+def banded_covariance(bands: ArrayLike) -> Weights:
     """Weights for noise with a banded covariance, as of a moving average: `W = Σ⁻¹`.
 
     Args:
@@ -87,7 +88,7 @@ def banded_covariance(bands: Any) -> Weights:
     return _from_bands(bands, Covariance)
 
 
-def as_weights(weights: Any, x: Any, batch: tuple[int, ...]) -> Weights:
+def as_weights(weights: Any, x: Array, batch: tuple[int, ...]) -> Weights:
     """The `weights` argument of a public function, checked against the series `x`."""
     if not isinstance(weights, Weights):
         weights = (
@@ -112,7 +113,7 @@ def as_weights(weights: Any, x: Any, batch: tuple[int, ...]) -> Weights:
     return weights
 
 
-def known_observed(weights: Weights, x: Any) -> np.ndarray:
+def known_observed(weights: Weights, x: Array) -> np.ndarray:
     """False where a sample is known, now, to be missing or to have weight zero.
 
     It is shaped like `x`, or a single True if no sample is.
@@ -146,7 +147,7 @@ def _check_diagonal(values: np.ndarray | None, x: np.ndarray | None) -> None:
         )
 
 
-def _from_bands(bands: Any, kind: type[Precision | Covariance]) -> Weights:
+def _from_bands(bands: ArrayLike, kind: type[Precision | Covariance]) -> Weights:
     bands = as_array(bands, "bands", real=True)
     if bands.ndim < 2 or not 0 < bands.shape[-2] <= bands.shape[-1]:
         raise ValueError(

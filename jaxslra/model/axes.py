@@ -7,6 +7,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxslra.backend.arrays import Array, PyTree
+
 Record = TypeVar("Record")
 Axes = tuple[str, ...]
 
@@ -31,7 +33,15 @@ def record(cls: type[Record]) -> type[Record]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def map_with_axes(function: Callable[[Any, Axes], Any], tree: Any, axes: Axes = ()) -> Any:
+def expect(value: object, kind: type[Record]) -> Record:
+    """An optional field, in code that runs only when it is of this kind."""
+    assert isinstance(value, kind)
+    return value
+
+
+def map_with_axes(
+    function: Callable[[Array, Axes], object], tree: PyTree, axes: Axes = ()
+) -> PyTree:
     """`function(leaf, its axes)` in place of each leaf."""
     if tree is None:
         return None
@@ -46,7 +56,7 @@ def map_with_axes(function: Callable[[Any, Axes], Any], tree: Any, axes: Axes = 
     return kind(**fields)
 
 
-def core_ndim(tree: Any) -> Any:
+def core_ndim(tree: PyTree) -> PyTree:
     """For each leaf, how many of its trailing axes belong to one series."""
     return map_with_axes(lambda _, axes: len(axes), tree)
 

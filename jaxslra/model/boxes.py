@@ -1,11 +1,10 @@
 """Limits on the damping and the frequency of the free poles."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import Array
 from jaxslra.model.axes import array, record
 
 DAMPING, ANGLE = 0, 1
@@ -29,20 +28,20 @@ class Boxes:
         """How many boxes ask for a mode of their own."""
         return self.lower.shape[-2] - 1
 
-    def reaches_axis(self) -> tuple[Any, Any]:
+    def reaches_axis(self) -> tuple[Array, Array]:
         """For real data, whether each box admits positive real poles, and negative ones."""
         return self.lower[..., ANGLE] <= 0, self.upper[..., ANGLE] >= np.pi * (1 - NYQUIST_ROUNDING)
 
-    def mode_sizes(self, real: bool) -> Any:
+    def mode_sizes(self, real: bool) -> Array:
         """The rank of a mode in each box: 2 in real data, unless the box lies on the real axis."""
         low, high = self.lower[..., ANGLE], self.upper[..., ANGLE]
         return 1 + (real & (high > 0) & (low < np.pi * (1 - NYQUIST_ROUNDING)))
 
-    def is_empty(self) -> Any:
+    def is_empty(self) -> Array:
         """Whether each range holds no number."""
         return ~(self.lower <= self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
 
-    def is_aliased(self, real: bool) -> Any:
+    def is_aliased(self, real: bool) -> Array:
         """Whether each box has a finite limit on the angle that no pole can have."""
         limit = np.pi * (1 + NYQUIST_ROUNDING)
         low, high = (

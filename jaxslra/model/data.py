@@ -1,13 +1,14 @@
 """The checked arguments of a fit: `Data` is traced, and `Config` shapes the compiled program."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxslra.model.axes import array, record, static
 from jaxslra.model.boxes import Boxes
+from jaxslra.model.losses import Loss
+from jaxslra.model.observation import Input, Times
 from jaxslra.model.poles import Poles
 from jaxslra.model.weights import Weights
 
@@ -41,9 +42,8 @@ class Data:
     init_glrr: jax.Array | None = array("coefficient", default=None)
     fixed_poles: jax.Array | None = array("fixed", default=None)
     bounds: Boxes | None = array(default=None)
-    loss: Any = array(default=None)  # a `Loss`, unless it is the squared one
-    # A record of `observation.py`, for uneven times or a known input.
-    observation: Any = array(default=None)
+    loss: Loss | None = array(default=None)  # unless it is the squared one
+    observation: Times | Input | None = array(default=None)
 
     @property
     def batch(self) -> tuple[int, ...]:

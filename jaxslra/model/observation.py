@@ -1,15 +1,13 @@
 """How the modes are observed, when it is not directly at even steps: `Data.observation`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import shifted, widen
+from jaxslra.backend.arrays import Array, namespace, shifted, widen
 from jaxslra.backend.linalg import count_true, first_and_last
-from jaxslra.backend.namespace import Array, namespace
 from jaxslra.backend.precision import EPS, power_of_two_below
 from jaxslra.model.axes import array, record, static
 from jaxslra.model.status import Status
@@ -102,7 +100,7 @@ class Input:
         )
         return jnp.stack([modal / self.scale, transient, feedthrough / self.scale, offset])
 
-    def extra_columns(self, rank: Any) -> Any:
+    def extra_columns(self, rank: Array) -> Array:
         """How many amplitudes a channel has beyond those of its impulse response."""
         return self.transient * rank + self.feedthrough + self.offset
 
@@ -131,7 +129,7 @@ class Input:
         return jnp.maximum(first + length - onset, 2)
 
 
-def exponents_of(poles: Any, real: bool) -> Any:
+def exponents_of(poles: Array, real: bool) -> Array:
     """log(poles), for NumPy or JAX. Between samples a real pole can have no sign."""
     xp = poles.__array_namespace__()
     limit = np.exp(FASTEST_RATE)

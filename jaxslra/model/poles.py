@@ -1,11 +1,12 @@
 """A set of poles in a fixed number of slots, each free, fixed or unused."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import Array
 from jaxslra.backend.precision import FAR_POLE
 
 FREE, FIXED, UNUSED = 0, 1, 2
@@ -65,7 +66,7 @@ def assign_slots(counts: jax.Array, slots: int, *keys: jax.Array) -> tuple[jax.A
     return jnp.sum(owns * index[None], axis=1), jnp.sum(owns * (place + 1), axis=1) - 1
 
 
-def valid_poles(poles: Any, real: bool) -> Any:
+def valid_poles(poles: Array, real: bool) -> Array:
     """Whether poles (last axis) have no NaN and, for real data, come in conjugate pairs."""
     xp = poles.__array_namespace__()
     valid = ~xp.isnan(poles).any(axis=-1)
@@ -87,7 +88,7 @@ def finite_poles(values: jax.Array, real: bool) -> jax.Array:
     return _snap_to_axis(values) if real else values
 
 
-def _snap_to_axis(poles: Any) -> Any:
+def _snap_to_axis(poles: Array) -> Array:
     """Make real the poles that are so up to rounding, such as exp(iπ)."""
     xp = poles.__array_namespace__()
     return xp.where(abs(poles.imag) <= 1e-14 * abs(poles), poles.real, poles)

@@ -1,17 +1,20 @@
 """One series, made ready for the solver: scaled, with its weights factorised, and checked."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import shifted, widen
+from jaxslra.backend.arrays import Array, shifted, widen
 from jaxslra.backend.control import over_channels
 from jaxslra.backend.linalg import first_and_last, in_one_pass
 from jaxslra.backend.precision import power_of_two_below
-from jaxslra.model.axes import record, static
+from jaxslra.model.axes import expect, record, static
+from jaxslra.model.boxes import Boxes
 from jaxslra.model.data import Config, Data
+from jaxslra.model.losses import Loss
+from jaxslra.model.observation import Input, Times
 from jaxslra.model.poles import finite_poles, valid_poles
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Weights
@@ -41,9 +44,9 @@ class Problem:
     used_channels: jax.Array  # false for a channel that is padding, and zero throughout
     samples: jax.Array  # how many were observed, over all channels
     fixed: jax.Array  # the poles that the signal must have
-    bounds: Any  # `Boxes`, if the free poles have limits
-    loss: Any  # a `Loss` in the units of this problem, unless it is the squared one
-    observation: Any
+    bounds: Boxes | None  # if the free poles have limits
+    loss: Loss | None  # in the units of this problem, unless it is the squared one
+    observation: Times | Input | None
     scale: jax.Array  # the user's x was divided by this,
     weight_scale: jax.Array  # and W by this
     fault: jax.Array  # the `Status` of faulty input, or zero
@@ -61,6 +64,21 @@ class Problem:
     def diagonal(self) -> jax.Array:
         """The entries of diagonal weights."""
         return self.weights.values.astype(float)
+
+    @property
+    def boxes(self) -> Boxes:
+        """The bounds of a problem that has some."""
+        return expect(self.bounds, Boxes)
+
+    @property
+    def times(self) -> Times:
+        """The observation of a problem with uneven times."""
+        return expect(self.observation, Times)
+
+    @property
+    def source(self) -> Input:
+        """The observation of a problem with a known input."""
+        return expect(self.observation, Input)
 
     @property
     def span(self) -> jax.Array:
@@ -156,7 +174,7 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     )
 
 
-def enough_samples(counts: Any, rank: Any) -> Any:
+def enough_samples(counts: Array, rank: Array) -> Array:
     """Whether channels (last axis) with these counts of samples determine amplitudes and poles."""
     return (counts >= rank).all(axis=-1) & ((counts - rank).sum(axis=-1) > rank)
 

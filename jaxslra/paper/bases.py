@@ -1,10 +1,10 @@
 """`hankel`, `basis` and `tangent_basis`: the matrices that describe a low-rank series."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import widen
 from jaxslra.backend.batching import over_batch
@@ -23,7 +23,7 @@ _BREAKDOWN = (
 
 
 @default_settings
-def hankel(x: Any, rows: int) -> jax.Array:
+def hankel(x: ArrayLike, rows: int) -> jax.Array:
     """The trajectory matrix of a series: `T[i, j] = x[i + j]`.
 
     Args:
@@ -48,7 +48,7 @@ def hankel(x: Any, rows: int) -> jax.Array:
 
 
 @default_settings
-def basis(glrr: Any, n: int, compensated: bool = True) -> jax.Array:
+def basis(glrr: ArrayLike, n: int, compensated: bool = True) -> jax.Array:
     """An orthonormal basis of Z(a), by FFT in O(r·n·log n) (Algorithms 1 and 2).
 
     `Z(a) = {s : Σ_j a[j]·s[i+j] = 0}`. The basis is real, and a smooth function of `glrr`.
@@ -74,7 +74,7 @@ def basis(glrr: Any, n: int, compensated: bool = True) -> jax.Array:
 
 
 @default_settings
-def tangent_basis(glrr: Any, n: int) -> jax.Array:
+def tangent_basis(glrr: ArrayLike, n: int) -> jax.Array:
     """An orthonormal basis of Z(a²), the tangent space to the rank-r series (Theorem 2.3).
 
     `a²` is `a` convolved with itself. It is never formed, as rounding it would split its double

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxslra.backend import banded
-from jaxslra.backend.arrays import widen
+from jaxslra.backend.arrays import PyTree, widen
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.linalg import inverse, qr
 from jaxslra.backend.precision import EPS
@@ -24,7 +24,7 @@ Solver = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 @default_settings
-def parameterize(boundary: Any, coefs: Any, tau: int, n: int) -> jax.Array:
+def parameterize(boundary: ArrayLike, coefs: ArrayLike, tau: int, n: int) -> jax.Array:
     """S_τ: the series with given boundary values and recurrence (Theorem 2.1).
 
     The GLRR is `coefs` with -1 inserted at `tau`. `boundary` holds the first `tau` and the last
@@ -63,7 +63,7 @@ def parameterize(boundary: Any, coefs: Any, tau: int, n: int) -> jax.Array:
 
 
 @default_settings
-def coordinates(s: Any, rank: int, tau: int) -> tuple[jax.Array, jax.Array]:
+def coordinates(s: ArrayLike, rank: int, tau: int) -> tuple[jax.Array, jax.Array]:
     """The inverse of `parameterize` (Proposition 2.1).
 
     `coefs` solves `Σ_(j≠τ) a[j]·s[i+j] = s[i+τ]` by least squares, exactly if `s` has this rank.
@@ -118,7 +118,7 @@ def _series(tau: int, n: int, boundary: jax.Array, coefs: jax.Array) -> jax.Arra
 
 @_series.defjvp
 @default_settings
-def _series_jvp(tau: int, n: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _series_jvp(tau: int, n: int, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     (boundary, coefs), (dboundary, dcoefs) = primals, tangents
     solve = _boundary_solver(coefs, tau, n)
     s = solve(boundary, jnp.zeros(n - len(coefs)))

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from jaxslra.backend.arrays import detached, widen
+from jaxslra.backend.arrays import PyTree, detached, widen
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_choice, as_series
@@ -30,7 +30,11 @@ BREAKDOWN_ERROR = 1e-3
 
 @default_settings
 def project(
-    x: Any, glrr: Any, weights: Any = None, method: str = "s-vp-h", derivative: str = "analytic"
+    x: ArrayLike,
+    glrr: ArrayLike,
+    weights: ArrayLike | Weights | None = None,
+    method: str = "s-vp-h",
+    derivative: str = "analytic",
 ) -> jax.Array:
     """The series nearest to `x` that obeys a given recurrence (Algorithms 3 to 6).
 
@@ -65,7 +69,11 @@ def project(
 
 @default_settings
 def vpgn_jacobian(
-    x: Any, coefs: Any, tau: int, weights: Any = None, method: str = "s-vp-h"
+    x: ArrayLike,
+    coefs: ArrayLike,
+    tau: int,
+    weights: ArrayLike | Weights | None = None,
+    method: str = "s-vp-h",
 ) -> jax.Array:
     """The Jacobian of `project(x, a)` in the free coefficients of `a` (Lemma 3.3).
 
@@ -97,7 +105,13 @@ def vpgn_jacobian(
 Operation = Callable[[str, jax.Array, jax.Array, Weights], jax.Array]
 
 
-def _run(function: Operation, x: Any, glrr: Any, weights: Any, method: str) -> jax.Array:
+def _run(
+    function: Operation,
+    x: ArrayLike,
+    glrr: ArrayLike,
+    weights: ArrayLike | Weights | None,
+    method: str,
+) -> jax.Array:
     method = as_choice(method, "method", PROJECTIONS)
     batch = common_batch(x=x, glrr=glrr)
     spec = detached(as_weights(weights, x, batch))
@@ -156,7 +170,7 @@ _project = jax.custom_jvp(_project_directly, nondiff_argnums=(0,))
 
 @_project.defjvp
 @default_settings
-def _project_jvp(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _project_jvp(method: str, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (x, glrr, weights), (dx, dglrr, dweights) = primals, tangents
     solver, signal, sound = _solve(method, x, glrr, weights)
     _, force = jax.jvp(lambda weights: weights.apply(x - signal), (weights,), (dweights,))

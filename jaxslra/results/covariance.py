@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.namespace import (
-    Array,
     call_compiled,
     constant,
     fewer_rows,
-    namespace,
     triangular_factor,
     upper_inverse,
     with_derivative,

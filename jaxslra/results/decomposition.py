@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.namespace import (
-    Array,
     constant,
     known_determinant,
-    namespace,
     possibly,
     sort_order,
     with_derivative,

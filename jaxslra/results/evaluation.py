@@ -9,15 +9,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxslra.backend.namespace import (
-    Array,
-    blocks,
-    constant,
-    lower_inverse,
-    namespace,
-    possibly,
-    repeat,
-)
+from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.namespace import blocks, constant, lower_inverse, possibly, repeat
 from jaxslra.backend.precision import EPS, FAR_POLE
 from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.results.triangular import chain_labels, diagonal, logarithm, without_spikes

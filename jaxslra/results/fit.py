@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.namespace import Array, Shared, evaluate, evaluate_on_host, take_from_batch
+from jaxslra.backend.arrays import Array
+from jaxslra.backend.namespace import Shared, evaluate, evaluate_on_host, take_from_batch
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.frames import series_frame
 from jaxslra.model.poles import UNUSED

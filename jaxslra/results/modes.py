@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxslra.backend.namespace import Array, evaluate, namespace
+from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.namespace import evaluate
 from jaxslra.inputs.frames import valid_rows_frame
 from jaxslra.results.printing import Parts, Printed, describe, printable, with_error
 

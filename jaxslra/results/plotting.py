@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxslra.inputs import frames
 from jaxslra.inputs.result_arguments import as_fitted_data, as_steps, as_time_step
@@ -30,7 +31,9 @@ LONGEST_GRID = 2**23
 PEAK = 4.0
 
 
-def plot(fit: Fit, x: Any, dt: float | None = None, *, forecast: int | None = None) -> "Figure":
+def plot(
+    fit: Fit, x: ArrayLike, dt: float | None = None, *, forecast: int | None = None
+) -> "Figure":
     """Draw the data, fit, 95% band, gaps and forecast; the residual; the poles; and the spectra.
 
     The spectra are unwindowed amplitudes, and their root mean square over

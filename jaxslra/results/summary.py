@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxslra.backend.arrays import Array
 from jaxslra.backend.linalg import abs2
-from jaxslra.backend.namespace import Array
 from jaxslra.model.poles import FREE
 from jaxslra.model.state_space import Estimate
 from jaxslra.results import covariance, decomposition

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.convolution import convolve
-from jaxslra.backend.namespace import Array, namespace, substitute
+from jaxslra.backend.namespace import substitute
 from jaxslra.model.observation import Input
 from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.results import covariance, decomposition

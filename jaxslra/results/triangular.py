@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import (
-    Array,
     constant,
     lower_inverse,
-    namespace,
     possibly,
     repeat,
     substitute,

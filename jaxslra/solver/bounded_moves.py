@@ -38,7 +38,7 @@ class Openings(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, poles: Poles, removal_cost: jax.Array) -> "Openings":
-        boxes, real = problem.bounds, problem.real
+        boxes, real = problem.boxes, problem.real
         share = jnp.ones(1)
         if boxes.listed:
             modes = (poles.role == FREE) & (slot_counts(poles.values, real) > 0)
@@ -71,7 +71,7 @@ def admissible(problem: Problem, poles: Poles, priority: jax.Array) -> tuple[Pol
     A mode for each listed box comes first. Poles far from every allowed frequency are left out,
     and new ones that cover the band come last.
     """
-    boxes, real, count = problem.bounds, problem.real, len(priority)
+    boxes, real, count = problem.boxes, problem.real, len(priority)
     priority = jnp.nan_to_num(priority)
     depth, near = depths(poles.values, boxes, real), _near(problem, poles.values)
     usable = near[0] & (poles.role == FREE)
@@ -111,17 +111,17 @@ def usable_rank(problem: Problem, count: jax.Array) -> jax.Array:
     """How many of `count` free poles fit the bounds: only whole pairs fit a band off the axis."""
     if not problem.real:
         return count
-    return jnp.where(jnp.logical_or(*problem.bounds.reaches_axis())[0], count, count - count % 2)
+    return jnp.where(jnp.logical_or(*problem.boxes.reaches_axis())[0], count, count - count % 2)
 
 
 def clipped(problem: Problem, values: jax.Array, box: jax.Array) -> jax.Array:
     """The nearest poles within their boxes. Real poles stay real, and pairs stay pairs."""
-    real, lower, upper = problem.real, problem.bounds.lower[box], problem.bounds.upper[box]
+    real, lower, upper = problem.real, problem.boxes.lower[box], problem.boxes.upper[box]
     damping = jnp.clip(-jnp.log(abs2(values) + TINY) / 2, -SPIKE, SPIKE)
     damping = jnp.clip(damping, lower[:, DAMPING], upper[:, DAMPING])
     angle = jnp.clip(angle_within(values, lower, upper, real), lower[:, ANGLE], upper[:, ANGLE])
     if real:
-        positive, negative = (reaches[box] for reaches in problem.bounds.reaches_axis())
+        positive, negative = (reaches[box] for reaches in problem.boxes.reaches_axis())
         on_axis = jnp.where(positive & ((values.real >= 0) | ~negative), 0, np.pi)
         angle = jnp.where(values.imag == 0, on_axis, jnp.sign(values.imag) * angle)
     return jnp.exp(-damping) * direction(angle, real)
@@ -129,7 +129,7 @@ def clipped(problem: Problem, values: jax.Array, box: jax.Array) -> jax.Array:
 
 def for_nearest_box(problem: Problem, pole: jax.Array) -> jax.Array:
     """A candidate, moved into the nearest of the listed boxes that are near its frequency."""
-    boxes, pole = problem.bounds, pole[None]
+    boxes, pole = problem.boxes, pole[None]
     near = _near(problem, pole)[1:, 0]
     near &= boxes.mode_sizes(problem.real)[1:] == slot_counts(pole, problem.real)[0]
     outside = jnp.maximum(-depths(pole, boxes, problem.real)[1:, 0], 0).sum(axis=-1)
@@ -140,13 +140,13 @@ def for_nearest_box(problem: Problem, pole: jax.Array) -> jax.Array:
 def _near(problem: Problem, values: jax.Array) -> jax.Array:
     """For each box, the poles whose line reaches its band, or is a DFT bin from it."""
     line_width = jnp.minimum(abs(jnp.log(abs2(values) + TINY)) / 2, 1) + 2 * np.pi / problem.span
-    return depths(values, problem.bounds, problem.real)[..., ANGLE] > -line_width[None]
+    return depths(values, problem.boxes, problem.real)[..., ANGLE] > -line_width[None]
 
 
 def _can_serve(problem: Problem, poles: Poles, allowed: jax.Array) -> jax.Array:
     """Whether each listed box can make a mode of the poles that it is allowed."""
     sizes = jnp.where(poles.role == FREE, slot_counts(poles.values, problem.real), 0)[None]
-    needs = problem.bounds.mode_sizes(problem.real)[1:]
+    needs = problem.boxes.mode_sizes(problem.real)[1:]
     return jnp.where(allowed & (sizes <= needs[:, None]), sizes, 0).sum(axis=1) >= needs
 
 
@@ -163,7 +163,7 @@ def _new_poles(problem: Problem, box: np.ndarray, number: jax.Array | np.ndarray
 
     Each is damped until its line covers much of the band, so that a peak there can attract it.
     """
-    lower, upper = problem.bounds.lower[box], problem.bounds.upper[box]
+    lower, upper = problem.boxes.lower[box], problem.boxes.upper[box]
     band = upper[:, ANGLE] - lower[:, ANGLE]
     angle = lower[:, ANGLE] + band * ((0.5 + GOLDEN * number) % 1)
     slowest = jnp.clip(0, lower[:, DAMPING], upper[:, DAMPING])

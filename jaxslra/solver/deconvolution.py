@@ -33,7 +33,7 @@ def impulse_response(problem: Problem) -> tuple[jax.Array, jax.Array]:
 
     Those are the lags at which half of the input's energy still reaches an observed sample.
     """
-    source, index = problem.observation, jnp.arange(problem.n)
+    source, index = problem.source, jnp.arange(problem.n)
     end = problem.window.first + problem.window.length
     energy = jnp.cumsum(jnp.where(index < end, abs2(source.delayed).sum(axis=0), 0))
     lags = jnp.clip(end - jnp.sum(energy < energy[-1] / 2), 2 * problem.rank + 2, end)
@@ -66,7 +66,7 @@ def response_gains(
     With u the input and e[m] = Σ_j w[m + j]·|λ|²ʲ, the squared norm of the mode's response is
     2·Re Σ_d conj(λ)ᵈ·c[d] - c[0], where c[d] = Σ_m e[m]·u[m]·conj(u[m - d]).
     """
-    source, size = problem.observation.delayed, fft_size(problem.n)
+    source, size = problem.source.delayed, fft_size(problem.n)
     transform = jnp.fft.rfft if problem.real else jnp.fft.fft
     pulled = correlate(residual, source)
 

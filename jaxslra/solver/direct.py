@@ -7,12 +7,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxslra.backend.arrays import aligned_empty
+from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.backend.compilation import compiled
@@ -23,7 +23,7 @@ from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.solver.first_stage import Outcome
 from jaxslra.solver.solution import Solution, cropped
-from jaxslra.solver.stages import Stages, lockstep_width, with_hint
+from jaxslra.solver.stages import SecondStage, Stages, lockstep_width, with_hint
 
 # The second stage takes this many series in one call, which shares out the host's work for a call.
 SECOND_STAGE_WIDTH = 8
@@ -33,8 +33,8 @@ class _Chunk(NamedTuple):
     """What a program gives for some series."""
 
     solution: Solution
-    finished: Any
-    interrupted: Any
+    finished: Array
+    interrupted: Array
 
 
 def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
@@ -91,7 +91,7 @@ _first_of_batch = jax.jit(_first_program, static_argnums=0)
 
 
 @functools.partial(compiled, static_argnums=0)
-def _second(stage: Callable[..., Any], data: Data) -> _Chunk:
+def _second(stage: SecondStage, data: Data) -> _Chunk:
     solution = (map_series(stage, data) if data.batch else stage(data))[0]
     return _Chunk(solution, np.ones(data.batch, bool), np.zeros(data.batch, bool))
 
@@ -124,7 +124,7 @@ class _Batch:
 
     def take_hints(self) -> None:
         """Let the solutions so far be starts for the next program."""
-        self._flat = with_hint(self._flat, self._structure.unflatten(self._arrays[:-2]))
+        self._flat = with_hint(self._flat, jax.tree.unflatten(self._structure, self._arrays[:-2]))
 
     def solution(self) -> Solution:
         shape = self._data.batch
@@ -132,7 +132,7 @@ class _Batch:
             self._structure, [v.reshape(shape + v.shape[1:]) for v in self._arrays[:-2]]
         )
 
-    def _store(self, rows: np.ndarray, leaves: list[Any], single: bool) -> None:
+    def _store(self, rows: np.ndarray, leaves: list[Array], single: bool) -> None:
         leaves = [np.asarray(leaf)[None] if single else np.asarray(leaf) for leaf in leaves]
         if not self._arrays:
             self._arrays = [aligned_empty((self.size, *v.shape[1:]), v.dtype) for v in leaves[:-2]]
@@ -153,7 +153,7 @@ def _flattened(data: Data) -> Data:
     return map_with_axes(flatten, data)
 
 
-def _rows(flat: Data, rows: Any) -> Data:
+def _rows(flat: Data, rows: np.ndarray) -> Data:
     """Some series of a flattened batch, or for one index a single series."""
     shared = slice(1) if np.ndim(rows) else 0
     chunk = jax.tree.map(lambda leaf: leaf[shared if len(leaf) == 1 else rows], flat)

@@ -5,13 +5,14 @@ whose entries are divided differences of the even and the odd bins of its DFT. T
 in a few rows and columns, around the peaks of the spectrum, and only those are formed.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.arrays import Array
 from jaxslra.backend.fourier import leading_dft
 from jaxslra.backend.linalg import (
     abs2,
@@ -115,7 +116,7 @@ def _strongest_bins(
 ) -> tuple[jax.Array, jax.Array]:
     """Even bins, the strongest first, and which of them to keep. Each brings an odd neighbour."""
 
-    def counts(xp: Any, half: Any, order: Any) -> tuple[Any, Any]:
+    def counts(xp: ModuleType, half: Array, order: Array) -> tuple[Array, Array]:
         # A few bins for each pole hold nearly all of its energy.
         wanted = xp.clip(half // 8, 2 * order + 8, 8 * order + 32) * (1 if real else 2)
         available = half // 2 + 1 if real else half

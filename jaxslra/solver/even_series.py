@@ -49,7 +49,7 @@ def _interpolated(problem: Problem, first_start: jax.Array) -> EvenSeries:
     The first start covers all of them. A later one covers the densest half, which shows faster
     modes.
     """
-    times, (first, length) = problem.observation.ticks, problem.window
+    times, (first, length) = problem.times.ticks, problem.window
     index = jnp.arange(problem.n)
     count = jnp.where(first_start, length - 1, length // 2)
     spans = jnp.take(times, index + count, mode="clip") - times

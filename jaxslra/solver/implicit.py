@@ -7,17 +7,19 @@ rule calls itself, so it holds to any order.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond, while_loop, zeros_like_result
 from jaxslra.backend.precision import power_of_two_below
 from jaxslra.backend.settings import default_settings
 from jaxslra.engines.protocol import Minimum, Parameters
+from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Robust
 from jaxslra.model.problem import Problem, normalize
@@ -56,16 +58,17 @@ def implicit_solution(data: Data, solution: Solution, stages: tuple[StageMinimum
 
 def _with_estimated_scale(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Data:
     """The data with the estimated scale of its loss, as an implicit function of the data too."""
+    loss = expect(data.loss, Robust)
 
     def at_scale(loss_scale: jax.Array) -> Data:
-        return dataclasses.replace(data, loss=data.loss.with_scale(loss_scale))
+        return dataclasses.replace(data, loss=loss.with_scale(loss_scale))
 
     @default_settings
     def mismatch(loss_scale: jax.Array) -> jax.Array:
         signal = _with_derivative(at_scale(loss_scale), solution, stages).signal
         problem = normalize(data, solution.scale)
         sd = robust_sd(problem, signal / problem.scale) * jnp.sqrt(problem.weight_scale)
-        return loss_scale - data.loss.TUNING * problem.scale * sd
+        return loss_scale - loss.TUNING * problem.scale * sd
 
     def divide(linear: Callable[[jax.Array], jax.Array], value: jax.Array) -> jax.Array:
         return value / linear(jnp.ones_like(value))
@@ -90,7 +93,7 @@ def _at_minimum(
 
 
 @default_settings
-def _at_minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (data, _, stages, scale), data_change = primals, tangents[0]
     smooth, parameters = _at_minimum(*primals)
     problem = normalize(data, scale)
@@ -99,7 +102,7 @@ def _at_minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         (data_change.fixed_poles, data_change.bounds, data_change.observation)
     )
 
-    def along_data(function: Callable[[Problem], Any]) -> Any:
+    def along_data(function: Callable[[Problem], PyTree]) -> PyTree:
         return _partial_jvp(lambda data: function(normalize(data, scale)), data, data_change)
 
     def stage_change(stage: StageMinimum, at: Parameters) -> tuple[_Smooth, Parameters]:
@@ -133,7 +136,7 @@ def _change(
     at: Parameters,
     problem: Problem,
     signal: jax.Array,
-    along_data: Callable[[Callable[[Problem], Any]], Any],
+    along_data: Callable[[Callable[[Problem], PyTree]], PyTree],
     model_moves: bool,
 ) -> tuple[_Smooth, Parameters]:
     """The change of one engine's minimum. `along_data(f)` is the change of f(problem).
@@ -228,16 +231,16 @@ def _conjugate_gradients(
     return plus(zero, size, while_loop(unfinished, step, start).solution)
 
 
-def _is_perturbed(tangents: Any) -> bool:
+def _is_perturbed(tangents: PyTree) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
-def _partial_jvp(function: Callable[[Data], Any], data: Data, change: Data) -> Any:
+def _partial_jvp(function: Callable[[Data], PyTree], data: Data, change: Data) -> PyTree:
     """The derivative of `function` along those leaves of `change` that are not known to be zero."""
     leaves, structure = jax.tree.flatten(data)
     moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(change)) if _is_perturbed(leaf)}
 
-    def of_moving(values: dict[int, jax.Array]) -> Any:
+    def of_moving(values: dict[int, jax.Array]) -> PyTree:
         merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
         return function(jax.tree.unflatten(structure, merged))
 

@@ -15,7 +15,7 @@ REACH = 2.0
 
 
 def has_list(problem: Problem) -> bool:
-    return problem.bounds is not None and problem.bounds.listed > 0
+    return problem.bounds is not None and problem.boxes.listed > 0
 
 
 def in_listed_boxes(problem: Problem, modes: Sections) -> tuple[Sections, jax.Array]:
@@ -27,12 +27,12 @@ def in_listed_boxes(problem: Problem, modes: Sections) -> tuple[Sections, jax.Ar
 def obeys_list(problem: Problem, modes: Sections) -> jax.Array:
     """For each series, whether each listed box holds a mode of its own."""
     owners = jax.vmap(listed_modes)(_poles(modes), problem)
-    return jax.vmap(serves_all)(owners, problem.bounds)
+    return jax.vmap(serves_all)(owners, problem.boxes)
 
 
 def _choose_boxes(problem: Problem, poles: Poles, growth: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A box takes a mode that it holds already, or else the only one within reach."""
-    boxes, real, owner = problem.bounds, problem.real, listed_modes(poles, problem)
+    boxes, real, owner = problem.boxes, problem.real, listed_modes(poles, problem)
     numbers = np.arange(1, boxes.listed + 1)[:, None]
     is_waiting = ~(owner == numbers).any(axis=1)
     reach = REACH * (jnp.abs(growth) + np.pi / problem.span)

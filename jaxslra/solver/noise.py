@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxslra.backend.control import while_loop
 from jaxslra.backend.linalg import abs2
+from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.observation import Input
 from jaxslra.model.problem import Problem
@@ -75,7 +76,7 @@ def with_noise(solution: Solution, problem: Problem) -> Solution:
 
 def _of_counts(solution: Solution, problem: Problem, signal: jax.Array) -> Solution:
     """A count's variance is its mean, so the covariance is the inverse of Fisher's information."""
-    loss: Poisson = problem.loss
+    loss = expect(problem.loss, Poisson)
     mean = jnp.maximum(loss.expected(problem.x, signal, problem.diagonal), loss.barrier)
     weights = problem.diagonal / mean
     return dataclasses.replace(
@@ -89,7 +90,7 @@ def _of_counts(solution: Solution, problem: Problem, signal: jax.Array) -> Solut
 
 def _of_robust_fit(solution: Solution, problem: Problem, signal: jax.Array) -> Solution:
     """Huber's covariance: that of least squares, with E|ψ|²/(Eψ')² for the noise's variance."""
-    loss: Robust = problem.loss
+    loss = expect(problem.loss, Robust)
     parts, samples = 1 if problem.real else 2, jnp.maximum(problem.samples, 1)
 
     def mean(values: jax.Array) -> jax.Array:

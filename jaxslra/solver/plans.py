@@ -3,12 +3,13 @@
 import enum
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import Array
 from jaxslra.solver.scan import CANDIDATES
 
 # The slots beyond the rank that the wide search may fill for a while: two pairs.
@@ -28,17 +29,20 @@ class Kind(enum.IntEnum):
 
 
 class Move(NamedTuple):
-    """How to make a new start. Modes are counted from the weakest, and candidates from the best."""
+    """How to make a new start. Modes are counted from the weakest, and candidates from the best.
 
-    kind: Any
-    candidate: Any = 0  # the candidate to add, or whose alias to shift
-    mode: Any = 0  # the mode to split
-    drop_index: Any = 0  # the mode to drop first
-    extra_poles: Any = 0  # descend with this many poles above the rank, then drop the weakest
+    The fields are numbers in a plan, and traced once a move has been looked up.
+    """
+
+    kind: Array
+    candidate: Array = 0  # the candidate to add, or whose alias to shift
+    mode: Array = 0  # the mode to split
+    drop_index: Array = 0  # the mode to drop first
+    extra_poles: Array = 0  # descend with this many poles above the rank, then drop the weakest
     # Exponents over the whole series, and not for one step.
-    taper: Any = 0.0  # the decay that a restart undoes first
-    damping: Any = 0.0  # what a moved pole gains in decay,
-    phase: Any = 0.0  # and in phase
+    taper: Array = 0.0  # the decay that a restart undoes first
+    damping: Array = 0.0  # what a moved pole gains in decay,
+    phase: Array = 0.0  # and in phase
 
 
 class Plan(NamedTuple):

@@ -5,19 +5,21 @@ only descend from the poles of the round before. `lockstep_loss.py` does the sam
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import where_each
 from jaxslra.backend.control import placeholder, while_loop
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.protocol import Minimum
+from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
-from jaxslra.model.losses import Poisson
+from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
@@ -27,7 +29,7 @@ from jaxslra.solver.second_stage import second_stage
 from jaxslra.solver.solution import Solution
 from jaxslra.solver.start import given_start
 from jaxslra.solver.stopping import GOOD_ENOUGH
-from jaxslra.solver.surrogates import Phase, Surrogate, first_surrogate
+from jaxslra.solver.surrogates import Phase, RobustSurrogate, Surrogate, first_surrogate
 
 # The rounds that search for the modes: at the most, and as a rule.
 MAX_SEARCHES, USUAL_SEARCHES = 6, 2
@@ -42,7 +44,7 @@ class Rounds(NamedTuple):
     """One series between two rounds. Once it is done, another round repeats its last."""
 
     surrogate: Surrogate
-    poles: Any  # that the next round starts from
+    poles: PyTree  # that the next round starts from
     rounds: jax.Array
     iterations: jax.Array  # over all descents
     stationarity: jax.Array
@@ -51,18 +53,21 @@ class Rounds(NamedTuple):
     done: jax.Array
 
 
+_State = tuple[Rounds, tuple[Solution, Minimum]]
+
+
 class Round(NamedTuple):
     """What one round gave, in the units of the loss's `Problem`."""
 
     signal: jax.Array
-    poles: Any  # in the engine's own form
+    poles: PyTree  # in the engine's own form
     leftover: jax.Array  # the tangent that the round's own fit ended with
     rounding: jax.Array
     iterations: jax.Array
     broken: jax.Array
 
     @classmethod
-    def of(cls, solution: Solution, poles: Any) -> "Round":
+    def of(cls, solution: Solution, poles: PyTree) -> "Round":
         return cls(
             signal=solution.signal,
             poles=poles,
@@ -83,7 +88,7 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
         plain = dataclasses.replace(round_data(data, problem, progress), hint=progress.poles)
         return fit(plain, searches & (given is None))
 
-    def advance(state: tuple[Rounds, Any]) -> tuple[Rounds, Any]:
+    def advance(state: _State) -> _State:
         solution, minimum = fit_round(state[0])
         result = Round.of(solution, solution.state_space.forward_poles())
         return after_round(data, problem, state[0], result), (solution, minimum)
@@ -94,7 +99,7 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
     return conclude_rounds(data, problem, progress, solution), minimum
 
 
-def before_rounds(problem: Problem, poles: Any) -> Rounds:
+def before_rounds(problem: Problem, poles: PyTree) -> Rounds:
     no = jnp.array(False)
     return Rounds(
         surrogate=first_surrogate(problem),
@@ -179,9 +184,11 @@ def conclude_rounds(data: Data, problem: Problem, progress: Rounds, last: Soluti
         rounded_off = problem.weights.observed & (signal <= 0) & progress.converged
         signal = jnp.where(rounded_off, problem.loss.offset(problem.x), signal)
     else:
-        surrogate: Any = progress.surrogate._replace(phase=Phase.NEWTON)  # type: ignore[attr-defined]
+        surrogate = expect(progress.surrogate, RobustSurrogate)._replace(
+            phase=jnp.int32(Phase.NEWTON)
+        )
         loss_scale = surrogate.loss(problem).scale * problem.scale * jnp.sqrt(problem.weight_scale)
-        data = dataclasses.replace(data, loss=data.loss.with_scale(loss_scale))
+        data = dataclasses.replace(data, loss=expect(data.loss, Robust).with_scale(loss_scale))
     # The amplitudes of the last round's minimum have its scale.
     scale = problem.scale * last.scale
     rescaled = normalize(data, scale)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import Array
 from jaxslra.backend.banded import shift
 from jaxslra.backend.linalg import in_one_pass
 from jaxslra.backend.precision import TINY
@@ -43,7 +44,7 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
     channels, n = data.x.shape[-2:]
     sizes = {"channel": channels, "time": n, "slot": rank or data.config.max_rank}
 
-    def crop(leaf: Any, axes: Axes) -> Any:
+    def crop(leaf: Array, axes: Axes) -> Array:
         if not axes:
             return leaf
         kept: Any = (..., *[slice(sizes.get(name)) for name in axes])

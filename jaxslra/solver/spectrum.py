@@ -1,12 +1,10 @@
 """How both stages see a residual's spectrum: its size, its tapers, and what counts as a peak."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import take_clipped
+from jaxslra.backend.arrays import Array, namespace, take_clipped
 from jaxslra.backend.linalg import abs2
 from jaxslra.model.problem import Problem
 
@@ -19,7 +17,7 @@ CLOSE_CALL = 0.2
 END_SAMPLES, END_EXCESS = 8, 3.3
 
 
-def fft_size(length: Any) -> Any:
+def fft_size(length: Array) -> Array:
     """The power of two from 1.5 to 3 times `length`, which may be traced.
 
     A tone between two bins then keeps two thirds of its power, and the bins of a short series are
@@ -31,10 +29,9 @@ def fft_size(length: Any) -> Any:
     return 1 << 64 - jax.lax.clz((least - 1).astype(np.int64))
 
 
-def taper_count(length: Any) -> Any:
+def taper_count(length: Array) -> Array:
     """How many tapers reach from none to a decay, and a growth, of more than one per sample."""
-    xp: Any = np if isinstance(length, int) else jnp
-    return 3 + 2 * xp.sum(2 * RATE_STEP ** np.arange(20) < length)
+    return 3 + 2 * namespace(length).sum(2 * RATE_STEP ** np.arange(20) < length)
 
 
 def taper_rate(index: jax.Array, length: jax.Array) -> jax.Array:

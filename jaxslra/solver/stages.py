@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.batching import (
+    Output,
     batch_size,
     broadcast_batch,
     map_series,
@@ -33,12 +34,14 @@ from jaxslra.solver.solution import Solution
 # The samples that the first stage takes at a time. On a CPU its arrays then stay in the cache.
 CPU_SAMPLES, ACCELERATOR_SAMPLES = 2**15, 2**22
 
+# A stage may give more results, for a caller of its own.
+SecondStage = Callable[[Data], tuple[Solution, Minimum, *tuple[jax.Array, ...]]]
+
 
 class Stages(NamedTuple):
     """The functions that fit a kind of data."""
 
-    # Of one series. It handles every problem, and gives a `Solution`, a `Minimum` and perhaps more.
-    second: Callable[[Data], tuple[Solution, Minimum, *tuple[Any, ...]]]
+    second: SecondStage  # of one series; it handles every problem
     # Of a batch, if the data suits it. Its second argument asks for a hasty pass.
     first: Callable[[Data, jax.Array], Outcome] | None = None
 
@@ -59,7 +62,7 @@ def with_hint(data: Data, first: Solution) -> Data:
     return dataclasses.replace(data, hint=Poles(system.poles, system.role))
 
 
-def over_series(function: Callable[[Data], Any], data: Data) -> Any:
+def over_series(function: Callable[[Data], Output], data: Data) -> Output:
     """`function` of each series of a batch."""
     return over_batch(function, data.batch, (data, core_ndim(data)))
 

@@ -15,6 +15,7 @@ from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond
 from jaxslra.backend.linalg import abs2, stored
 from jaxslra.backend.precision import EPS, TINY
+from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.solver.noise import robust_sd
@@ -101,7 +102,7 @@ class RobustSurrogate(NamedTuple):
 
     def loss(self, problem: Problem) -> Robust:
         """The loss of the next round. A search must not take what it has yet to fit for spikes."""
-        loss: Robust = problem.loss
+        loss = expect(problem.loss, Robust)
         estimate = loss.TUNING * self.sd
         if loss.scale is None:
             return loss.with_scale(estimate)
@@ -134,7 +135,9 @@ class RobustSurrogate(NamedTuple):
         certain &= self.stretch == 1
         keeps = certain | self._is_no_higher(problem, signal)
         # A given scale leaves the search as the only use of the estimate.
-        renews = keeps & ((self.phase != Phase.NEWTON) | (problem.loss.scale is None))
+        renews = keeps & (
+            (self.phase != Phase.NEWTON) | (expect(problem.loss, Robust).scale is None)
+        )
         sd = cond(any_in_batch(renews), lambda: robust_sd(problem, signal), lambda: self.sd, signal)
         sd = jnp.where(renews, sd, self.sd)
         searched = (self.phase == Phase.SEARCH) & (sd > STILL_FALLING * self.sd)
@@ -190,7 +193,7 @@ class CountSurrogate(NamedTuple):
     @classmethod
     def start(cls, problem: Problem) -> "CountSurrogate":
         """Local means, over more samples where counts are few. Noisy weights would bias the fit."""
-        loss: Poisson = problem.loss
+        loss = expect(problem.loss, Poisson)
         near = _moving_sums(jnp.stack([problem.x, problem.weights.observed]), spacing=1)
         (total, count), (wide_total, wide_count) = near, _moving_sums(near, spacing=5)
         wide_mean = (wide_total + loss.least_count / 2) / jnp.maximum(wide_count, 1)
@@ -200,10 +203,10 @@ class CountSurrogate(NamedTuple):
         return cls(jnp.int32(Phase.START), mean, jnp.ones_like(mean))
 
     def signal(self, problem: Problem) -> jax.Array:
-        return self.mean - problem.loss.offset(problem.x)
+        return self.mean - expect(problem.loss, Poisson).offset(problem.x)
 
     def target(self, problem: Problem) -> Target:
-        loss: Poisson = problem.loss
+        loss = expect(problem.loss, Poisson)
         factor = self._factor(loss)
         values = self.signal(problem) + ((problem.x + loss.barrier) / self.mean - 1) / factor
         # Pearson's statistic, with no single sample's term above 100.
@@ -211,7 +214,7 @@ class CountSurrogate(NamedTuple):
         return Target(values, factor, noise=jnp.sum(problem.diagonal * terms))
 
     def after(self, problem: Problem, signal: jax.Array) -> tuple["CountSurrogate", jax.Array]:
-        loss: Poisson = problem.loss
+        loss = expect(problem.loss, Poisson)
         counts, newton = problem.x + loss.barrier, self.phase == Phase.NEWTON
         change = jnp.where(problem.weights.observed, signal - self.signal(problem), 0)
         mean = jnp.maximum(signal + loss.offset(problem.x), TO_BOUNDARY * self.mean)

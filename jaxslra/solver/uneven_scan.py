@@ -83,7 +83,7 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, envelope: jax.Array, openings: Openings | None) -> "Samples":
-        observation, observed = problem.observation, problem.weights.observed.any(axis=0)
+        observation, observed = problem.times, problem.weights.observed.any(axis=0)
         start, end = observation.ends(*problem.window)
         times = jnp.clip(observation.ticks, start, end) - start
         steps = jnp.diff(jax.lax.cummax(jnp.where(observed, times, 0)), prepend=0.0)
