@@ -12,6 +12,8 @@ import pytest
 from jaxslra.backend.compilation import HAS_QUICK_GENERATOR, SLOW_PASSES
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Nothing reads the programs' source locations, which take a quarter of the time of lowering.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects, and at the default rate collections take a tenth of the time.
 gc.set_threshold(200_000, 20, 100)
 
@@ -86,6 +88,8 @@ def optimisation(request):
 @pytest.fixture(autouse=True, scope="module")
 def few_kernels():
     yield
-    # Each compiled kernel holds memory maps, and a process may only have so many.
-    jax.clear_caches()
-    gc.collect()
+    # Each compiled kernel holds memory maps, and Linux allows a process 65530 of them.
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()

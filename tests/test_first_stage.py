@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import batch_of, data_of
-from series import CLEAN, GAPS, N, T, noise, noisy, relative
+from series import CLEAN, GAPS, N, T, noise, noisy, relative, with_conjugates
 
 import jaxslra
 from jaxslra.backend.settings import default_settings
@@ -176,3 +176,16 @@ def test_on_a_gpu_it_is_plain_arithmetic_with_short_loops():
     # The other loops count Newton steps, rounds and tapers.
     assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) <= 4
     assert not re.search(rf"i32\[\] = (add|lt) \S+ ({count}|{n})\b", str(traced.jaxpr))
+
+
+def test_a_fast_mode_at_an_end_is_not_lost_beside_strong_ones():
+    """Its plain spectrum is flat, and gaps among its few samples give it aliases."""
+    missed = 0
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        fast = rng.uniform(0.6, 0.8) * np.exp(1j * rng.uniform(0.3, 2.8))
+        x = (3 * fast**T * np.exp(7j * rng.random())).real + TONE + 0.003 * noise(N, seed)
+        x[rng.random(N) < 0.25] = np.nan
+        truth = jaxslra.fit(x, 4, init_poles=with_conjugates(fast, np.exp(0.4j)))
+        missed += jaxslra.fit(x, 4).cost > truth.cost * (1 + 1e-6)
+    assert missed / 200 < 0.05

@@ -6,6 +6,7 @@ import pytest
 from problems import problem_of
 from series import noise
 
+from jaxslra.backend.fourier import LONG, padded_dft
 from jaxslra.solver.gaps import FALL, bridge_gaps
 from jaxslra.solver.scan import find_candidates
 
@@ -32,3 +33,11 @@ def test_the_first_candidate_is_the_mode_in_the_residual(growth):
     assert abs(found.peaks[0]) == pytest.approx(abs(pole), rel=1e-12)
     assert np.angle(found.peaks[0]) == pytest.approx(0.4 * np.pi, abs=(1 + abs(growth) / 5) / n)
     assert found.gain == pytest.approx(np.sum(x**2), rel=0.15)
+
+
+@pytest.mark.parametrize("size", [LONG, 2 * LONG])
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+def test_long_spectra_are_numpys(size, unit):
+    x = unit * noise((2, 40_001))
+    expected = (np.fft.rfft if unit == 1 else np.fft.fft)(x, size)
+    np.testing.assert_allclose(jax.jit(padded_dft, static_argnums=1)(x, size), expected, atol=1e-9)

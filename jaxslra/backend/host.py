@@ -107,11 +107,12 @@ def to_device(tree: Output, beside: Sequence[object] = ()) -> Output:
     committed = (array for array in beside if isinstance(array, jax.Array) and array.committed)
     devices = {device for array in committed for device in array.devices()}
     leaves, structure = jax.tree.flatten(tree)
-    on_host = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
+    kinds = np.ndarray, np.generic
+    on_host = [leaf for leaf in leaves if isinstance(leaf, kinds)]
     # One call for all arrays takes half the time of one for each.
     moved = iter(jax.device_put(on_host, devices.pop() if len(devices) == 1 else None))
     return jax.tree.unflatten(
-        structure, [v if isinstance(v, jax.Array) else next(moved) for v in leaves]
+        structure, [next(moved) if isinstance(v, kinds) else v for v in leaves]
     )
 
 

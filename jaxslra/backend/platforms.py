@@ -57,7 +57,9 @@ def across_devices(function: Callable[..., Output], size: int, *args: PyTree) ->
     """
     mesh = mesh_of(args)
     if mesh.empty:
-        return function(*args)
+        # To JAX's caches no mesh is not an empty one, and the solver would be traced for each.
+        with use_abstract_mesh(_NO_MESH):
+            return function(*args)
     names = dividing_axes(mesh, size)
     devices = math.prod(mesh.shape[name] for name in names)
     leaves = jax.tree.leaves(varying_like(args))

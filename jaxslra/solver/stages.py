@@ -100,8 +100,9 @@ def _first_for_all(first: Callable[..., Outcome], samples: int, data: Data) -> O
         width = min(width, 8 * math.ceil(size / math.ceil(size / width) / 8))
 
     def one_pass(k: jax.Array, outcome: Outcome) -> Outcome:
-        pending = (k == 0) | outcome.interrupted
-        return replace_in_chunks(lambda chunk: first(chunk, k == 0), width, pending, outcome, data)
+        hasty = jnp.asarray(k == 0, bool)
+        pending = hasty | outcome.interrupted
+        return replace_in_chunks(lambda chunk: first(chunk, hasty), width, pending, outcome, data)
 
     empty = zeros_for_batch(size, first, take_series(data, jnp.zeros(width, int)), jnp.array(True))
     return fori_loop(2, one_pass, empty, like=data)
