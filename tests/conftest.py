@@ -85,11 +85,19 @@ def optimisation(request):
         compile_programs(optimised)
 
 
+@pytest.fixture
+def fresh_traces():
+    """For a test that patches the solver, which a cached trace would ignore or keep."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def few_kernels():
     yield
     # Each compiled kernel holds memory maps, and Linux allows a process 65530 of them.
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 10_000:
         jax.clear_caches()
         gc.collect()

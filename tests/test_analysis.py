@@ -36,6 +36,7 @@ def test_fit_ar_beats_the_plain_fit_under_strong_noise():
     )
 
 
+@pytest.mark.slow
 def test_fit_ar_maximises_the_dense_likelihood_and_differentiates():
     w, seen = 1 + noise(N, 1) ** 2, ~np.isin(T, GAPS)
     x, direction = np.where(seen, 3 * CLEAN + coloured(1)[0] / np.sqrt(w), np.nan), noise(N, 2)

@@ -62,6 +62,7 @@ def test_a_series_gets_one_answer_alone_or_in_any_batch():
         assert fit.forecast(7).shape == (2, 3, 7)
 
 
+@pytest.mark.slow
 def test_vmap_over_weights_inside_scan_checkpoint_and_grad():
     def loss(x, w):
         return jnp.sum(jaxslra.fit(x, 4, weights=w, init_poles=POLES).signal ** 3)
@@ -86,7 +87,8 @@ def test_chunks_cover_a_batch_of_any_size(monkeypatch):
         np.testing.assert_allclose(result, x @ np.arange(4))
 
 
-def test_the_vectorised_path_of_accelerators_agrees(monkeypatch):
+@pytest.mark.slow
+def test_the_vectorised_path_of_accelerators_agrees(monkeypatch, fresh_traces):
     expected = [jaxslra.fit(x, 4).signal for x in HARD]
     for module in (batching, stages):
         monkeypatch.setattr(module, "by_platform", lambda cpu, other, *args: other(*args))
@@ -114,6 +116,7 @@ def test_new_values_compile_nothing():
 
 
 @pytest.mark.parametrize("what", ["cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn", "project"])
+@pytest.mark.slow
 def test_large_batches_do_not_deadlock(what):
     script = Path(__file__).with_name("programs") / "large_batch.py"
     subprocess.run([sys.executable, script, what], check=True, timeout=400)

@@ -51,6 +51,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_other_charts(case):
     x, options = CASES[case]
     rank = 4 if case == "complex" else 5
@@ -125,6 +126,7 @@ def test_second_order_forward_and_reverse():
     )
 
 
+@pytest.mark.slow
 def test_check_grads_to_second_order():
     x, start = noisy()[:16], with_conjugates(np.exp(0.4j))
     signal = jax.jit(lambda x: jaxslra.fit(x, 2, init_poles=start, **TIGHT).signal)

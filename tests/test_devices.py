@@ -72,6 +72,7 @@ def lowered(function, platform, *args):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_functions_and_gradients_lower_for_cuda_inside_shard_map(name):
     mesh = jax.make_mesh((1,), ("series",), axis_types=(AxisType.Auto,))
     spec = PartitionSpec("series")
@@ -88,6 +89,7 @@ SHARDED = {
 
 
 @pytest.mark.parametrize("name", SHARDED)
+@pytest.mark.slow
 def test_gradients_stay_sharded_along_an_explicit_axis(name):
     mesh = AbstractMesh((2,), ("series",), axis_types=(AxisType.Explicit,))
     x = jax.ShapeDtypeStruct((4, N), float, sharding=NamedSharding(mesh, PartitionSpec("series")))
@@ -121,6 +123,7 @@ def test_default_path_has_no_long_scan_and_no_basis():
     assert max(sizes) < n * rank
 
 
+@pytest.mark.slow
 def test_sharded_batch_equals_the_unsharded():
     script = Path(__file__).with_name("programs") / "sharded_batch.py"
     subprocess.run([sys.executable, script], check=True, timeout=400)

@@ -140,7 +140,8 @@ def test_what_it_cannot_show_is_handed_on():
     assert not jax.jit(first_stage)(data, False).finished.any()
 
 
-def test_stragglers_and_hard_series_in_a_batch_get_their_own_answers(monkeypatch):
+@pytest.mark.slow
+def test_stragglers_and_hard_series_in_a_batch_get_their_own_answers(monkeypatch, fresh_traces):
     monkeypatch.setattr(stages, "CPU_SAMPLES", 24 * N)
     x = np.stack([noisy(seed, sd=0.1 + seed / 100) for seed in range(61)])
     x[[3, 17, 40, 59]] = HARD[:4]

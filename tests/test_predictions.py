@@ -147,6 +147,7 @@ def test_95_percent_bands_cover(kind):
     assert np.mean(fit.noise_sd) == pytest.approx(0.1, rel=0.02)
 
 
+@pytest.mark.slow
 def test_derivatives_to_second_order_in_the_data_and_the_times():
     x = noisy(gaps=GAPS) + 1 + T / 50 + 4 * 1.3 ** (T - N + 1.0)
     options = {"init_poles": np.r_[POLES, 1.3], "fixed_poles": [1, 1], "tol": 1e-13}

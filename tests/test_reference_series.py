@@ -48,6 +48,7 @@ def test_recorded_costs(reference, name, rank, cost):
 
 
 @pytest.mark.parametrize(("name", "rank", "cost"), BEST_KNOWN)
+@pytest.mark.slow
 def test_best_known_costs(reference, name, rank, cost):
     x = load(reference, name)
     normal, thorough = (jaxslra.fit(x, rank, effort=effort) for effort in ("normal", "thorough"))
@@ -90,6 +91,7 @@ def test_nist_enso_with_a_season_and_no_damping(reference):
 
 
 @pytest.mark.parametrize(("effort", "limit"), [("normal", 311_008), ("thorough", 273_668)])
+@pytest.mark.slow
 def test_spectroscopy_decay(reference, effort, limit):
     table = reference("mrs_1h_press")
     x = table["re"] + 1j * table["im"]

@@ -187,6 +187,7 @@ def test_each_series_has_its_own_times_and_rank():
         np.testing.assert_allclose(parameters(chosen.fit[k].modes()), best, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_argument_and_a_status_for_bad_times():
     def summary(x, weights, times, rates):
         pair = jnp.exp(-0.01 + rates[0] + jnp.array([1j, -1j]) * (2 + rates[1]))
