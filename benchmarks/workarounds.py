@@ -10,7 +10,6 @@ import contextlib
 import functools
 import re
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -54,12 +53,14 @@ PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {
     linalg.unit_phasor: lambda angles: jnp.exp(1j * angles),
 }
 
+NO_CODE = {"bitcast", "constant", "copy", "get-tuple-element", "parameter", "tuple"}
+NO_CODE |= {"call", "conditional", "custom-call", "dot", "fft", "sort", "while"}
+
 
 class Program(NamedTuple):
     text: str
     run: Callable[[], Any]
     kernels: int
-    seconds: float
 
 
 def workloads() -> dict[str, tuple[Callable[[Any], Any], Any, Any]]:
@@ -90,14 +91,20 @@ def workloads() -> dict[str, tuple[Callable[[Any], Any], Any, Any]]:
 def build(work: tuple[Any, Any, Any], known: Program | None = None) -> Program:
     function, data, options = work
     jax.clear_caches()
-    started = time.process_time()
     lowered = jax.jit(function).lower(data)
     if known is not None and lowered.as_text() == known.text:
         return known
     program = lowered.compile(options)
-    seconds = time.process_time() - started
-    entry_points = re.findall(r"^ *(?:ROOT )?%\S+ = .* fusion\(", program.as_text(), re.MULTILINE)
-    return Program(lowered.as_text(), lambda: program(data), len(entry_points), seconds)
+    return Program(lowered.as_text(), lambda: program(data), count_kernels(program.as_text()))
+
+
+def count_kernels(hlo: str) -> int:
+    """The instructions outside fusions and reductions that XLA generates code for."""
+    inner = set(re.findall(r"(?:calls|to_apply)=(%[\w.-]+)", hlo))
+    bodies = re.findall(r"^(?:ENTRY )?(%\S+) .*?\{\n(.*?)^\}", hlo, re.MULTILINE | re.DOTALL)
+    outer = "".join(body for name, body in bodies if name not in inner)
+    outer = re.sub(r".*__ynn_fusion.*", "", outer)  # a library runs those
+    return sum(op not in NO_CODE for op in re.findall(r" = .*? ([a-z-]+)\(", outer))
 
 
 @contextlib.contextmanager
