@@ -22,7 +22,6 @@ from speed import in_turns
 
 from jaxslra.api import with_defaults
 from jaxslra.backend import compilation, control, fourier, linalg
-from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.inputs.options import validate
 from jaxslra.inputs.padding import capacity_for, padded
 from jaxslra.solver.first_stage import first_stage
@@ -31,25 +30,16 @@ from jaxslra.solver.second_stage import second_stage
 PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {
     control.placeholder: control.zeros_like_result,
     control.select: lambda flag, *trees: jax.tree.map(functools.partial(jnp.where, flag), *trees),
-    control.when: lambda flag, step, state, like=(): jax.lax.cond(flag, step, lambda s: s, state),
     fourier.padded_dft: lambda x, n: (jnp.fft.fft if jnp.iscomplexobj(x) else jnp.fft.rfft)(x, n),
     linalg.adjoint_matmul: lambda left, right: left.mT.conj() @ right,
-    linalg.cholesky_upper: lambda gram: jnp.linalg.cholesky(gram, symmetrize_input=False).mT.conj(),
-    linalg.count_true: lambda mask: mask.sum(axis=-1),
-    linalg.diagonal: jnp.diag,
-    linalg.diagonal_of: lambda matrix: jnp.diagonal(matrix, axis1=-2, axis2=-1),
-    linalg.eye: lambda size, dtype=float: jnp.eye(size, dtype=dtype),
     linalg.in_one_pass: lambda sums=(), maxima=(): (
         *(v.sum(-1, dtype=v.dtype) for v in sums),
         *(v.max(-1, initial=0) for v in maxima),
     ),
     linalg.largest: jax.lax.top_k,
-    linalg.matvec: jnp.matmul,
     linalg.orthonormal: lambda columns: jnp.linalg.qr(columns)[0],
     linalg.product: lambda *matrices: functools.reduce(jnp.matmul, matrices),
-    linalg.qr_triangle: lambda rows: jnp.linalg.qr(rows, mode="r"),
     linalg.stored: lambda values: values,
-    linalg.take: lambda values, indices: values[indices],
     linalg.unit_phasor: lambda angles: jnp.exp(1j * angles),
 }
 
@@ -69,7 +59,7 @@ def workloads() -> dict[str, tuple[Callable[[Any], Any], Any, Any]]:
 
     def data(n: int, rank: int, *batch: int) -> Any:
         x = make_series(n, 4, rng, gaps=0.1)
-        checked = validate(x, rank, with_defaults({}))[0]
+        checked = validate(x, rank, with_defaults({"max_iter": 200 if rank < 10 else 5}))[0]
         one = padded(checked, capacity_for(checked, max(batch, default=1)))
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape), one)
 
@@ -84,7 +74,8 @@ def workloads() -> dict[str, tuple[Callable[[Any], Any], Any, Any]]:
         "first, batch": (first, data(256, 4, 128), None),
         "first, long": (first, data(10**5, 4, 1), quick),
         "second, short": (second, data(256, 6), quick),
-        "second, long": (second, data(10**5, 4), quick),
+        "second, rank 24": (second, data(1000, 24), quick),
+        "second, long": (second, data(10**6, 4), quick),
     }
 
 
@@ -130,8 +121,7 @@ def main() -> None:
             with replaced(workaround):
                 plain = build(work[name], program)
             if plain is not program:
-                with single_threaded_blas():
-                    times = in_turns([plain.run, program.run], repeats=31)
+                times = in_turns([plain.run, program.run], repeats=15)
                 runs[name] = np.median(times[:, 0] / times[:, 1])
                 kernels[name] = plain.kernels / program.kernels
         cells = [

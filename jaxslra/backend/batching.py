@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxslra.backend.arrays import PyTree
-from jaxslra.backend.control import fori_loop, varying_like, when
+from jaxslra.backend.control import cond, fori_loop, varying_like
 from jaxslra.backend.platforms import across_devices, by_platform, dividing_axes, mesh_of
 from jaxslra.backend.settings import default_settings
 
@@ -88,7 +88,7 @@ def replace_in_chunks(
 ) -> Output:
     """As `replace_where`, for a function of `width` series. It may get one several times."""
     if pending.shape[0] == 1:  # there is nothing to gather
-        return when(pending[0], lambda _: function(*args), results, like=args)
+        return cond(pending[0], lambda: function(*args), lambda: results, like=args)
     (order,) = jnp.nonzero(pending, size=pending.shape[0])
     count = pending.sum()
 

@@ -68,15 +68,6 @@ def while_loop(
     return jax.lax.while_loop(unfinished, lambda state: varying_like(step(state), start), start)
 
 
-def when(
-    condition: jax.Array, step: Callable[[Tree], Tree], state: Tree, like: PyTree = ()
-) -> Tree:
-    """`step(state)` if the condition holds, and else `state`, which a branch would copy."""
-    return while_loop(
-        lambda s: s[0], lambda s: (jnp.array(False), step(s[1])), (condition, state), like
-    )[1]
-
-
 def fori_loop(
     count: ArrayLike, step: Callable[[jax.Array, Tree], Tree], start: Tree, like: PyTree = ()
 ) -> Tree:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import sequential_vmap
@@ -40,16 +39,6 @@ def unit_phasor(angles: jax.Array) -> jax.Array:
     return 1 / jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
 
 
-def eye(size: int, dtype: DTypeLike = float) -> jax.Array:
-    """The identity as a constant, where `jnp.eye` would compile a kernel."""
-    return jnp.asarray(np.eye(size, dtype=dtype))
-
-
-def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """matrix @ vector, as a sum: it then fuses with its neighbours, and compiles fewer kernels."""
-    return jnp.sum(matrix * jax.lax.broadcast_in_dim(vector, matrix.shape, [1]), axis=1)
-
-
 def product(*matrices: jax.Array) -> jax.Array:
     """The product of two or more matrices, which may be tiny."""
     left, right = matrices[0], product(*matrices[1:]) if len(matrices) > 2 else matrices[1]
@@ -63,31 +52,6 @@ def adjoint_matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """leftᴴ @ right. With a transpose folded into it, XLA would select a much slower routine."""
     barrier = jax.lax.optimization_barrier
     return barrier(barrier(adjoint(left)) @ barrier(right))
-
-
-def diagonal(entries: jax.Array) -> jax.Array:
-    """The diagonal matrix with these entries."""
-    return jnp.where(eye(len(entries), bool), entries[None], 0)
-
-
-def diagonal_of(matrix: jax.Array) -> jax.Array:
-    """The diagonal of the last two axes."""
-    return matrix.reshape(*matrix.shape[:-2], -1)[..., :: matrix.shape[-1] + 1]
-
-
-def take(values: jax.Array, indices: jax.Array) -> jax.Array:
-    """values[indices] for two short vectors. Unlike a gather, it fuses with its neighbours."""
-    chosen = indices[:, None] == np.arange(len(values))[None]
-    return jnp.where(chosen, values[None], values.dtype.type(0)).sum(axis=1, dtype=values.dtype)
-
-
-def count_true(mask: jax.Array) -> jax.Array:
-    """How many entries along the last axis are true.
-
-    A floating sum is a library call, where a long logical one compiles a tree of kernels. Single
-    precision halves the memory of a long one, and counts exactly up to 2²⁴.
-    """
-    return mask.astype(jnp.float32 if SMALL < mask.shape[-1] <= 2**24 else float).sum(axis=-1)
 
 
 def largest(values: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
@@ -165,28 +129,13 @@ def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     return (q, r), (moved + q @ (skew - inside), (inside - skew) @ r)
 
 
-def qr_triangle(rows: jax.Array) -> jax.Array:
-    """Upper-triangular R with RᴴR = rowsᴴ·rows. Only for code that runs `sequential_vmap`."""
-    k = rows.shape[1]
-    reflected = jnp.linalg.qr(rows, mode="raw")[0].T
-    return jnp.where(np.tri(k, dtype=bool).T[: len(rows)], reflected[:k], 0)
-
-
-def cholesky_upper(gram: jax.Array) -> jax.Array:
-    """Upper-triangular R with RᴴR = gram, from its lower triangle; NaN if there is none."""
-    # `jnp.linalg.cholesky` would compile a kernel for its mask.
-    return jnp.where(
-        np.tri(len(gram), dtype=bool).T, adjoint(jax.lax.linalg.cholesky_p.bind(gram)), 0
-    )
-
-
 def orthonormal(columns: jax.Array) -> jax.Array:
     """The Q of a thin QR factorisation. Only for code that runs `sequential_vmap`."""
     rows, k = columns.shape
     height = 1 << max(THREADED // k, 1).bit_length() - 1
     if columns.size <= THREADED or height < 4 * k or rows % height:
         # LAPACK stores Q by columns. A product turns it once, and not in each branch that reads it.
-        return jnp.linalg.qr(columns)[0] @ eye(min(rows, k), columns.dtype)
+        return jnp.linalg.qr(columns)[0] @ jnp.eye(min(rows, k), dtype=columns.dtype)
     slabs, triangles = jax.lax.map(jnp.linalg.qr, columns.reshape(-1, height, k))
     mixing = jnp.linalg.qr(triangles.reshape(-1, k))[0]
     return (slabs @ mixing.reshape(-1, k, k)).reshape(rows, k)
@@ -194,14 +143,14 @@ def orthonormal(columns: jax.Array) -> jax.Array:
 
 def invert_triangle(upper: jax.Array) -> jax.Array:
     """The inverse of an upper-triangular matrix. Only for code that runs `sequential_vmap`."""
-    identity = eye(len(upper), upper.dtype)
+    identity = jnp.eye(len(upper), dtype=upper.dtype)
     return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)
 
 
 def block_eigenvalues(matrix: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Eigenvalues of the diagonal blocks that runs of equal `labels` mark, and their labels."""
     values, vectors = jnp.linalg.eig(jnp.where(labels[:, None] == labels[None], matrix, 0))
-    return values, take(labels, jnp.argmax(abs2(vectors), axis=0))
+    return values, labels[jnp.argmax(abs2(vectors), axis=0)]
 
 
 def pseudorandom(rows: int, columns: int, stride: int | None = None) -> jax.Array:
@@ -236,7 +185,7 @@ class Doubler(NamedTuple):
     def power(cls, squares: list["Doubler"], exponent: jax.Array) -> jax.Array:
         """P^exponent, given P, P², P⁴ and so on."""
         bits = (exponent >> np.arange(len(squares)) & 1).astype(bool)[:, None, None]
-        identity = eye(len(squares[0].matrix), squares[0].matrix.dtype)
+        identity = jnp.eye(len(squares[0].matrix), dtype=squares[0].matrix.dtype)
         factors = jnp.where(bits, jnp.stack([square.matrix for square in squares]), identity[None])
         return fori_loop(len(squares), lambda k, product: product @ factors[k], identity, factors)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.linalg import abs2, block_eigenvalues, take
+from jaxslra.backend.linalg import abs2, block_eigenvalues
 from jaxslra.backend.precision import TINY
 from jaxslra.model.poles import FREE, UNUSED, Poles, assign_slots, reciprocal, slot_counts
 
@@ -69,9 +69,9 @@ class AllPassBasis(NamedTuple):
         labels = jnp.where(free, -1 - self.backward, index)
         values, labels = block_eigenvalues(self.shifted(delta), labels)
         moves, source = labels < 0, jnp.maximum(labels, 0)
-        values = jnp.where(moves, values, take(self.poles, source))
-        backward = jnp.where(moves, labels == -2, take(self.backward, source))
-        role = jnp.where(moves, FREE, take(self.role, source))
+        values = jnp.where(moves, values, self.poles[source])
+        backward = jnp.where(moves, labels == -2, self.backward[source])
+        role = jnp.where(moves, FREE, self.role[source])
         return Poles(jnp.where(backward, reciprocal(values), values), role)
 
 
@@ -83,7 +83,7 @@ def all_pass_basis(poles: Poles, n: ArrayLike, real: bool) -> AllPassBasis:
     group = jnp.where(poles.role == UNUSED, 4, 2 * backward + poles.role)
     slowness = jnp.where(backward, -growth, growth)
     owner, place = assign_slots(slot_counts(poles.values, real), len(group), group, slowness)
-    backward, role, local = (take(v, owner) for v in (backward, poles.role, poles.values))
+    backward, role, local = (v[owner] for v in (backward, poles.role, poles.values))
     # Inverting a pair makes its lower pole the upper one.
     local = jnp.where((place == 1) != (backward & real), local.conj(), local)
     local = jnp.where(backward, reciprocal(local), local)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxslra.backend.arrays import to_real
 from jaxslra.backend.control import over_channels
-from jaxslra.backend.linalg import adjoint, diagonal_of, eye, invert_triangle, matvec, orthonormal
+from jaxslra.backend.linalg import adjoint, invert_triangle, orthonormal
 from jaxslra.engines import written_out
 from jaxslra.engines.all_pass import AllPassBasis, all_pass_basis
 from jaxslra.engines.cascade_minimum import CascadeMinimum, with_missing_ends
@@ -110,7 +110,7 @@ class CascadeEngine(NamedTuple):
         return point.signal.series(self.grid) if isinstance(point.signal, Tables) else point.signal
 
     def whole_signal(self, point: CascadePoint) -> jax.Array:
-        minimum = self.minimum(point, eye(len(point.model.downhill)))
+        minimum = self.minimum(point, jnp.eye(len(point.model.downhill)))
         system = minimum.state_space(minimum.parameters, self.problem)
         return with_missing_ends(self.signal(point), system, self.problem)
 
@@ -132,7 +132,7 @@ class CascadeEngine(NamedTuple):
 def determined(used: jax.Array, amplitudes: Amplitudes) -> jax.Array:
     """False if the observed samples barely see a mode, so that the ridge may be holding it."""
     sizes = jnp.where(used[None, :, None], jnp.abs(amplitudes.whitener), 0)
-    least = jnp.where(used[None], diagonal_of(sizes), jnp.inf).min(axis=1)
+    least = jnp.where(used[None], jnp.linalg.diagonal(sizes), jnp.inf).min(axis=1)
     return ~jnp.any(sizes.max(axis=(1, 2)) > UNDETERMINED * least)
 
 
@@ -168,7 +168,7 @@ def _bases(chains: AllPassBasis, grid: Grid) -> tuple[Tables, jax.Array]:
     a, b, r = chains.matrix, chains.b, len(chains.b)
     link, zero = chains.coupling(chains.c), jnp.zeros_like(a)
     matrix = jnp.block([[a, zero, zero], [link, a, zero], [zero, link, a]])
-    rows = eye(len(matrix), a.dtype)[:r]
+    rows = jnp.eye(len(matrix), dtype=a.dtype)[:r]
     column = jnp.pad(b, (0, len(matrix) - r))[None]
     outer, inner = tabulate(grid, matrix, rows, column, jnp.tile(chains.backward, 3))
     return Tables(outer[:, :, :r], inner[:, :, :r]), orthonormal(inner[:, 0])
@@ -181,7 +181,7 @@ def _reduce(
     outer, inner = basis.outer, basis.inner[:, 0]
     whitener = invert_triangle(factorise(channel.rows(outer, inner), len(chains.b)))
     moments = jnp.tensordot(outer, channel.correlate(inner, None)[1], 2).conj()
-    amplitudes = matvec(whitener, matvec(adjoint(whitener), moments))
+    amplitudes = whitener @ (adjoint(whitener) @ moments)
     signal = basis.combined(amplitudes[None])
     return eliminate(_expand(chains, amplitudes, signal, grid, channel))
 
@@ -193,7 +193,7 @@ def derivative_tables(chains: AllPassBasis, amplitudes: jax.Array, grid: Grid) -
     columns [Z F]. Started from the identity in the third place it gives ∂²s/∂δ∂q and ∂²s/∂δ∂δ.
     """
     a, b, r = chains.matrix, chains.b, len(chains.b)
-    zero, identity = jnp.zeros_like(a), eye(3 * r, a.dtype)
+    zero, identity = jnp.zeros_like(a), jnp.eye(3 * r, dtype=a.dtype)
     feed_signal, feed_basis = chains.coupling(amplitudes), chains.coupling(b)
     matrix = jnp.block([[a, zero, feed_basis], [feed_signal, a, zero], [zero, zero, a.T]])
     columns = jnp.vstack([jnp.pad(b, (0, 2 * r)), identity[2 * r :]])

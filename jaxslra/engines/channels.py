@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.control import cond
-from jaxslra.backend.linalg import adjoint_matmul, count_true, diagonal_of, eye
+from jaxslra.backend.linalg import adjoint_matmul
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engines.tables import Grid, Tables
 from jaxslra.model.weights import Diagonal, Weights
@@ -45,7 +45,9 @@ class BlockObservation(NamedTuple):
         """Prepare one series, which is zero where it is missing, for many evaluations."""
         x, values, length = grid.cut(x), grid.cut(weights.values.astype(float)), grid.window.length
         weighted = x.conj() if weights.is_unit else values * x.conj()
-        uniform = (count_true(values.ravel() == values[0, 0]) == length) & (length >= grid.width)
+        uniform = (jnp.sum(values.ravel() == values[0, 0], axis=-1) == length) & (
+            length >= grid.width
+        )
         return cls(x, values, weighted, _dot(weighted, x), uniform & (values[0, 0] > 0))
 
     def in_basis(self, block_basis: jax.Array, grid: Grid) -> "CompressedChannel":
@@ -69,7 +71,7 @@ class BlockObservation(NamedTuple):
         fresh = jnp.where((np.arange(grid.width) >= grid.overlap)[:, None], basis, 0)
         block = np.arange(grid.blocks)[:, None, None]
         last = jnp.where(block == grid.full_blocks, _cholesky(fresh.T @ fresh.conj())[None], 0)
-        roots = jnp.where(block < grid.full_blocks, eye(basis.shape[1])[None], last)
+        roots = jnp.where(block < grid.full_blocks, jnp.eye(basis.shape[1])[None], last)
         return jnp.sqrt(self.weights[0, 0]) * roots
 
     def _weighted_roots(self, basis: jax.Array) -> jax.Array:
@@ -98,7 +100,7 @@ class CompressedChannel(NamedTuple):
             local = signal.outer[0] @ self._coordinates(signal.inner[:, 0]).T
             white = jnp.sum(local[:, :, None] * self.roots, axis=1)
             rest = sums - jnp.sum(self.roots * white.conj()[:, None], axis=2)
-            estimate = cost - diagonal_of(local.T @ (sums + rest)).real.sum()
+            estimate = cost - jnp.linalg.diagonal(local.T @ (sums + rest)).real.sum()
             cost, sums = cond(
                 estimate / cost > SUBTRACTION_FLOOR,
                 lambda: (estimate, rest),
@@ -131,5 +133,5 @@ def _dot(weighted: jax.Array, v: jax.Array) -> jax.Array:
 def _cholesky(grams: jax.Array) -> jax.Array:
     """Cholesky factors from lower triangles, for blocks that may hold few samples or none."""
     k = grams.shape[-1]
-    raised = jnp.where(eye(k, bool), grams * (1 + 2 * k * EPS) + TINY, grams)
+    raised = jnp.where(jnp.eye(k, dtype=bool), grams * (1 + 2 * k * EPS) + TINY, grams)
     return jnp.linalg.cholesky(raised, symmetrize_input=False)

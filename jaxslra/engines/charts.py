@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.control import scan, varying_like
-from jaxslra.backend.linalg import abs2, adjoint, diagonal, eye, matvec, product, take, unit_phasor
+from jaxslra.backend.linalg import abs2, adjoint, product, unit_phasor
 from jaxslra.engines.all_pass import AllPassBasis
 from jaxslra.engines.constraints import PoleCoordinates, fixed_changes
 from jaxslra.engines.local_model import Constraint, along
@@ -27,7 +27,7 @@ class FreeChart(NamedTuple):
     @property
     def directions(self) -> jax.Array:
         scale = jnp.sqrt(jnp.where(self.chains.role == FREE, 1 - abs2(self.chains.mirrors), 0))
-        return scale if self.chains.real else jnp.hstack([diagonal(scale), 1j * diagonal(scale)])
+        return scale if self.chains.real else jnp.hstack([jnp.diag(scale), 1j * jnp.diag(scale)])
 
     def shift(self, theta: jax.Array, problem: Problem | None = None) -> jax.Array:
         return along(theta, self.directions.T)
@@ -62,7 +62,7 @@ class BoundedChart(NamedTuple):
         coordinates = PoleCoordinates.at(
             chains.outward_poles, chains.partner, width, problem, inverted=chains.backward
         )
-        free, identity = chains.role == FREE, eye(len(width))
+        free, identity = chains.role == FREE, jnp.eye(len(width))
 
         def divider(state: tuple[jax.Array, jax.Array]) -> jax.Array:
             pole, peers = state
@@ -88,7 +88,7 @@ class BoundedChart(NamedTuple):
         """Given a problem, poles on a bound follow it."""
 
         def times_factor(delta: jax.Array, term: jax.Array) -> tuple[jax.Array, None]:
-            return delta + matvec(term, jnp.append(-delta, 1)), None
+            return delta + term @ jnp.append(-delta, 1), None
 
         terms = self._coefficients(theta, problem)[:, None, None] * self.dividers
         if self.chains.real:
@@ -108,7 +108,7 @@ class BoundedChart(NamedTuple):
 
         def to_second_order(theta: jax.Array) -> jax.Array:
             kappa = self._coefficients(theta)
-            return jnp.sum(kappa * (rows[:, -1] - matvec(crossed, kappa) / 2)).real
+            return jnp.sum(kappa * (rows[:, -1] - (crossed @ kappa) / 2)).real
 
         origin = varying_like(self._origin, downhill)
         return self.coordinates.constraint(jax.hessian(to_second_order)(origin))
@@ -167,18 +167,18 @@ def fixed_change(chains: AllPassBasis, problem: Problem) -> jax.Array | float:
     outward, index = chains.outward_poles, np.arange(len(chains.b))
     change = fixed_changes(outward, problem)
     if chains.real:
-        change = (change + take(change, chains.partner).conj()) / 2
+        change = (change + change[chains.partner].conj()) / 2
     inverts = chains.backward & (chains.role == FIXED)
     inverted = -change * chains.poles / jnp.where(inverts, outward.values + change, 1)
     change = jnp.where(inverts, inverted, change)
     if not chains.real:
-        return diagonal(change)
+        return jnp.diag(change)
     # A pair's block is Re λ + Im λ·K, with K² = -1.
     paired = chains.partner != index
-    block = (index[None] == chains.partner[:, None]) | eye(len(index), bool)
-    rotation = jnp.where(block, chains.matrix - diagonal(chains.poles.real), 0)
+    block = (index[None] == chains.partner[:, None]) | jnp.eye(len(index), dtype=bool)
+    rotation = jnp.where(block, chains.matrix - jnp.diag(chains.poles.real), 0)
     stretch = jnp.where(paired, change.imag / jnp.where(paired, chains.poles.imag, 1), 0)
-    return diagonal(change.real) + stretch[:, None] * rotation
+    return jnp.diag(change.real) + stretch[:, None] * rotation
 
 
 def _follows(coordinates: PoleCoordinates) -> jax.Array:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.control import varying_like
-from jaxslra.backend.linalg import diagonal
 from jaxslra.engines.clusters import Clusters, Extent, reach
 from jaxslra.engines.constraints import PoleCoordinates
 from jaxslra.engines.local_model import Constraint, along
@@ -28,7 +27,7 @@ class FreeClusterChart(NamedTuple):
     def directions(self) -> jax.Array:
         scale = jnp.where(self.moves, UNIT, 0.0)
         real = self.clusters.real
-        return scale if real else jnp.hstack([diagonal(scale), 1j * diagonal(scale)])
+        return scale if real else jnp.hstack([jnp.diag(scale), 1j * jnp.diag(scale)])
 
     def shift(self, theta: jax.Array, problem: Problem | None = None) -> jax.Array:
         return along(theta, self.directions.T)

@@ -20,12 +20,8 @@ from jax.typing import ArrayLike
 from jaxslra.backend.control import fori_loop, scan
 from jaxslra.backend.linalg import (
     block_eigenvalues,
-    diagonal,
-    eye,
-    matvec,
     product,
     stored,
-    take,
     unit_phasor,
 )
 from jaxslra.model.boxes import DAMPING
@@ -132,12 +128,12 @@ class Clusters(NamedTuple):
         """b·rowᵀ within each cluster, as a complex product where states are parts."""
         outer = jnp.outer(self.b, row)
         if self.real:
-            outer += jnp.outer(matvec(self.turn, self.b), matvec(self.turn, row))
+            outer += jnp.outer(self.turn @ self.b, self.turn @ row)
         return jnp.where(self.together, outer, 0)
 
     def generator(self, delta: jax.Array) -> jax.Array:
         """The matrix whose exponential carries the states over one tick, after a step δ."""
-        centres = diagonal(self.centre)
+        centres = jnp.diag(self.centre)
         if self.real:
             centres = centres.real + self.centre.imag[:, None] * self.turn
         return centres + self.rate[:, None] * (self.matrix + self.coupling(delta))
@@ -148,9 +144,9 @@ class Clusters(NamedTuple):
         labels = jnp.where(self.role == FREE, -1 - self.label, index)
         values, labels = block_eigenvalues(self.generator(delta), labels)
         moves, source = labels < 0, jnp.maximum(labels, 0)
-        values = jnp.where(moves, values, take(self.exponents, source))
+        values = jnp.where(moves, values, self.exponents[source])
         growth = jnp.clip(values.real, -FASTEST_RATE, FASTEST_RATE)
-        role = jnp.where(moves, FREE, take(self.role, source))
+        role = jnp.where(moves, FREE, self.role[source])
         return Poles.of(jnp.exp(growth) * unit_phasor(values.imag), role)
 
     def shift_for(self, changes: jax.Array, twins: jax.Array, bends: jax.Array) -> jax.Array:
@@ -169,8 +165,8 @@ class Clusters(NamedTuple):
         rate = self._divisor
 
         def times_root(row: jax.Array, offset: jax.Array) -> jax.Array:
-            as_parts = offset.real * row + offset.imag * matvec(self.turn.T, row)
-            return matvec(self.matrix.T, row) - jnp.where(self.part == 0, offset * row, as_parts)
+            as_parts = offset.real * row + offset.imag * (self.turn.T @ row)
+            return self.matrix.T @ row - jnp.where(self.part == 0, offset * row, as_parts)
 
         def times_factor(row: jax.Array, factor: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             offset, twin_offset, bend, is_twin, members = factor
@@ -181,7 +177,7 @@ class Clusters(NamedTuple):
         def last_row(changes: jax.Array, bends: jax.Array) -> jax.Array:
             offsets = (self.exponents - self.centre + changes) / rate
             members = peers.T & (twins >= index)[:, None]
-            factors = offsets, take(offsets, twins), bends / rate**2, twins != index, members
+            factors = offsets, offsets[twins], bends / rate**2, twins != index, members
             return scan(times_factor, start, factors, like=self)[0]
 
         # The first term is zero but for rounding.
@@ -191,15 +187,15 @@ class Clusters(NamedTuple):
     def with_fixed(self, changes: jax.Array) -> "Clusters":
         """The clusters after these changes of the fixed exponents, which a step leaves alone."""
         if not self.real:
-            return self._replace(matrix=self.matrix + diagonal(changes / self._divisor))
+            return self._replace(matrix=self.matrix + jnp.diag(changes / self._divisor))
         index, side = np.arange(len(changes)), jnp.sign(self.exponents.imag)
-        scaled = (changes + take(changes, self.partner).conj()) / 2 / self._divisor
+        scaled = (changes + changes[self.partner].conj()) / 2 / self._divisor
         angle = self.exponents.imag / self._divisor
         square = scaled.imag * (2 * angle + scaled.imag)
         closing = jnp.where(
             (side > 0) & (self.part == 0), -square / jnp.roll(self.link, -1).clip(1), 0
         )
-        change = diagonal(scaled.real) + (side * scaled.imag)[:, None] * self.turn
+        change = jnp.diag(scaled.real) + (side * scaled.imag)[:, None] * self.turn
         change += jnp.where(index[None] == index[:, None] + 1, closing[:, None], 0)
         return self._replace(matrix=self.matrix + change)
 
@@ -242,7 +238,7 @@ class Clusters(NamedTuple):
         """exp(c·t)·exp(u·matrix)·start at each time, by Horner's rule: (states, n)."""
 
         def next_term(term: jax.Array, order: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return matvec(matrix, term) / order, term
+            return (matrix @ term) / order, term
 
         _, coefs = scan(next_term, start, np.arange(1.0, TERMS + 1), like=matrix)
 
@@ -268,9 +264,11 @@ def clusters_of(poles: Poles, extent: Extent, real: bool) -> Clusters:
     label = jnp.where(grouped, np.arange(slots)[None], slots).min(axis=1)
     in_parts = real & (exponents.imag > 0) & ~(grouped & (exponents.imag <= 0)[None]).any(axis=1)
     owner, place = assign_slots(slot_counts(exponents, real), slots, label, poles.role)
-    upper, label, role, in_parts = (take(v, owner) for v in (upper, label, poles.role, in_parts))
+    upper, label, role, in_parts = (v[owner] for v in (upper, label, poles.role, in_parts))
     used, index = role != UNUSED, np.arange(slots)
-    together = (label[:, None] == label[None]) & (used[:, None] & used[None] | eye(slots, bool))
+    together = (label[:, None] == label[None]) & (
+        used[:, None] & used[None] | jnp.eye(slots, dtype=bool)
+    )
     centre = jnp.where(together, upper[None], 0).sum(axis=1) / together.sum(axis=1)
     side = jnp.where(real & (upper.imag > 0), 1 - 2 * place, 0)
     centre = jnp.where(in_parts | (not real), centre, centre.real)
@@ -287,9 +285,9 @@ def clusters_of(poles: Poles, extent: Extent, real: bool) -> Clusters:
     turn = jnp.where(partner & in_parts[:, None], -side[:, None], 0.0)
     if real:
         closing = jnp.where(~in_parts & (side > 0), -(offset.imag**2) / (depth + 1), 0)
-        matrix += diagonal(offset.real) + offset.imag[:, None] * turn + partner * closing[:, None]
+        matrix += jnp.diag(offset.real) + offset.imag[:, None] * turn + partner * closing[:, None]
     else:
-        matrix += diagonal(offset)
+        matrix += jnp.diag(offset)
     # The margin covers the rounding of a pole that was clipped before.
     spike = (upper.real <= lowest * (1 - 1e-6)) | (upper.real >= highest * (1 - 1e-6))
     return Clusters(
@@ -326,7 +324,7 @@ def _grouped(exponents: jax.Array, used: jax.Array, extent: Extent) -> jax.Array
     joined = jnp.where(distance[None] < np.array([1, LONG_LINK])[:, None, None], 1.0, 0.0)
     close, crowd = fori_loop(len(used).bit_length(), lambda _, m: jnp.minimum(m @ m, 1), joined)
     count = crowd.sum(axis=1)
-    centre = matvec(crowd, exponents) / jnp.maximum(count, 1)
+    centre = (crowd @ exponents) / jnp.maximum(count, 1)
     radius = (crowd * abs(exponents[None] - centre[:, None])).max(axis=1)
     widest = jnp.maximum(CROWD_OVER_SPAN / (extent.end - extent.start), abs(centre.real) / 2)
     return jnp.where(((count >= CROWD) & (radius <= widest))[:, None], crowd, close) > 0

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.control import fori_loop
-from jaxslra.backend.linalg import abs2, take, unit_phasor
+from jaxslra.backend.linalg import abs2, unit_phasor
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engines.local_model import Constraint
 from jaxslra.model.axes import record, static
@@ -96,10 +96,10 @@ class PoleCoordinates:
             candidates = (partner == index) & (poles.role == FREE)
             mate = _nearest_real(candidates, group, modulus, least, most, width)
             mate = jnp.where(partner == index, mate, partner)
-            other = take(modulus, mate)
+            other = modulus[mate]
             # Two real poles have an imaginary angle, which counts as negative.
             angle -= abs(jnp.log((modulus + TINY) / (other + TINY))) / 2 * (partner == index)
-            modulus, width = jnp.sqrt(modulus * other), jnp.maximum(width, take(width, mate))
+            modulus, width = jnp.sqrt(modulus * other), jnp.maximum(width, width[mate])
             twin = (mate != index) & (2 * modulus * angle < width) & (angle < 1)
             turn = jnp.where(
                 partner == index, jnp.sign(mate - index), axis * jnp.sign(poles.values.imag)
@@ -195,7 +195,7 @@ class PoleCoordinates:
             return theta.reshape(2, -1).T
         index = np.arange(len(theta))
         holders = jnp.minimum(self.mate, index), jnp.maximum(self.mate, index)
-        return jnp.stack([take(theta, holder) for holder in holders], axis=1)
+        return jnp.stack([theta[holder] for holder in holders], axis=1)
 
     def _as_theta(self, by_pole: jax.Array) -> jax.Array:
         if not self.real:
@@ -304,7 +304,7 @@ def _boxes_of(poles: Poles, partner: jax.Array, problem: Problem) -> tuple[jax.A
     if not problem.boxes.listed:
         return jnp.zeros(len(partner), int), jnp.array(True)
     box = listed_modes(poles, problem)
-    return jnp.maximum(box, take(box, partner)), serves_all(box, problem.boxes)
+    return jnp.maximum(box, box[partner]), serves_all(box, problem.boxes)
 
 
 def _modulus_range(
@@ -361,7 +361,7 @@ def _nearest_real(
     close &= (candidates & (modulus > TINY**0.25))[:, None] & (group[:, None] == group[None])
     close &= close.T & (index[:, None] != index[None])
     nearest = jnp.where(close.any(axis=1), jnp.argmin(jnp.where(close, gap, np.inf), 1), index)
-    return jnp.where(take(nearest, nearest) == index, nearest, index)
+    return jnp.where(nearest[nearest] == index, nearest, index)
 
 
 def _squared_for(twin: jax.Array, values: jax.Array) -> jax.Array:

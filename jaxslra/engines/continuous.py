@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxslra.backend.arrays import from_real, to_real
 from jaxslra.backend.control import fori_loop, over_channels
-from jaxslra.backend.linalg import adjoint, eye, invert_triangle, matvec, product
+from jaxslra.backend.linalg import adjoint, invert_triangle, product
 from jaxslra.engines.cascade import determined
 from jaxslra.engines.cluster_charts import ClusterChart, cluster_chart
 from jaxslra.engines.clusters import Clusters, Extent, Waves, clusters_of
@@ -152,7 +152,7 @@ class ContinuousEngine(NamedTuple):
         return point.signal
 
     def whole_signal(self, point: ContinuousPoint) -> jax.Array:
-        minimum = self.minimum(point, eye(len(point.model.downhill)))
+        minimum = self.minimum(point, jnp.eye(len(point.model.downhill)))
         return minimum.signal(minimum.parameters, self.problem)
 
     def removal_costs(self, point: ContinuousPoint) -> jax.Array:
@@ -182,7 +182,7 @@ def _reduce(
     r, white_basis = len(basis), weights.whiten(basis)
     whitener = invert_triangle(factorise(white_basis.T, r))
     moments = basis.conj() @ weights.apply(x)
-    amplitudes = matvec(whitener, matvec(adjoint(whitener), moments))
+    amplitudes = whitener @ (adjoint(whitener) @ moments)
     residual = x - amplitudes @ basis
     weighted = weights.apply(residual).conj()
     derivatives, sums = _derivatives(clusters, waves, amplitudes, weighted)
@@ -219,7 +219,7 @@ def _derivatives(
     zero, transposed = jnp.zeros_like(a), signs[:, None] * a.T * signs[None]
     feed_signal, feed_basis = clusters.coupling(amplitudes), clusters.coupling(b)
     matrix = jnp.block([[a, zero, feed_basis], [feed_signal, a, zero], [zero, zero, transposed]])
-    third = eye(3 * r, a.dtype)[:, 2 * r :] * signs[None]
+    third = jnp.eye(3 * r, dtype=a.dtype)[:, 2 * r :] * signs[None]
     weighted_waves = waves.values * weighted[None]
 
     def add_term(k: jax.Array, series: _Series) -> _Series:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxslra.backend.control import cond
 from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
-from jaxslra.backend.linalg import count_true, stored
+from jaxslra.backend.linalg import stored
 from jaxslra.engines.exponential_minimum import ExponentialMinimum, series
 from jaxslra.engines.power_sums import Powers, in_blocks, uniform_grams
 from jaxslra.engines.protocol import Parameters
@@ -100,7 +100,7 @@ class ExponentialEngine(NamedTuple):
             problem.samples == problem.used_channels.sum(1) * window.length
         )
         if not unit:
-            uniform &= count_true((weights != weights[..., :1]) & (weights > 0)).sum(axis=1) == 0
+            uniform &= ~jnp.any((weights != weights[..., :1]) & (weights > 0), axis=(1, 2))
         return cls(
             problem=problem,
             weighted=in_blocks(parts),

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import shifted
 from jaxslra.backend.control import scan
-from jaxslra.backend.linalg import abs2, eye, inverse
+from jaxslra.backend.linalg import abs2, inverse
 from jaxslra.model.state_space import StateSpace
 
 # A fast mode that is continued far enough overflows. It levels off at about this size instead, so
@@ -18,7 +18,7 @@ def extrapolate(system: StateSpace, n: int) -> jax.Array:
     """The signal at those of n samples that lie outside its window, and zero inside."""
     first, last = system.first.astype(int), system.last.astype(int)
     # A pole at zero has no inverse, so it gets one that is merely huge.
-    inverted = _limited(inverse(system.matrix + eye(len(system.b)) / CEILING))
+    inverted = _limited(inverse(system.matrix + jnp.eye(len(system.b)) / CEILING))
     width = 1 << (n.bit_length() // 2)
 
     def outward(from_far_end: jax.Array) -> jax.Array:

@@ -17,13 +17,8 @@ from jaxslra.backend.linalg import (
     abs2,
     adjoint,
     adjoint_matmul,
-    cholesky_upper,
-    diagonal,
-    diagonal_of,
     invert_triangle,
-    matvec,
     product,
-    qr_triangle,
 )
 from jaxslra.backend.precision import EPS, TINY
 
@@ -109,14 +104,15 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
         return RIDGE**2 * jnp.where(peers, squared_norms[None], 0).max(axis=1) + TINY
 
     def by_reflections(squared_norms: jax.Array) -> jax.Array:
-        return qr_triangle(jnp.concatenate([rows, diagonal(jnp.sqrt(ridge(squared_norms)))]))
+        stacked = jnp.concatenate([rows, jnp.diag(jnp.sqrt(ridge(squared_norms)))])
+        return jnp.linalg.qr(stacked, mode="r")
 
     if rows.size <= THREADED and rows.size * rows.shape[1] < LARGE:
         return by_reflections(abs2(rows).sum(axis=0))
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint_matmul(rows, rows)
-    squared_norms = diagonal_of(gram).real
-    upper = cholesky_upper(gram + diagonal(ridge(squared_norms)))
+    squared_norms = jnp.linalg.diagonal(gram).real
+    upper = jnp.linalg.cholesky(gram + jnp.diag(ridge(squared_norms)), upper=True)
     condition = jnp.sum(squared_norms * abs2(invert_triangle(upper)).sum(1))
     return cond(condition < MILD**2, lambda: upper, lambda: by_reflections(squared_norms))
 
@@ -139,16 +135,16 @@ def eliminate(expansion: Expansion) -> tuple[Reduced, Amplitudes]:
     r = expansion.mixed.shape[1]
     factor, moments = expansion.factor, expansion.moments
     whitener = invert_triangle(factor[:r, :r])
-    missed, coupling = matvec(adjoint(whitener), moments[:r]), factor[:r, r:]
+    missed, coupling = adjoint(whitener) @ moments[:r], factor[:r, r:]
     jac_parallel = product(expansion.mixed, whitener)
     reduced = Reduced(
         cost=jnp.maximum(expansion.cost - abs2(missed).sum(), 0),
-        downhill=moments[r:] - matvec(adjoint(coupling), missed),
+        downhill=moments[r:] - adjoint(coupling) @ missed,
         jac_perp=factor[r:, r:],
         jac_parallel=jac_parallel.T,
         second_order=expansion.second_order - product(jac_parallel, coupling),
     )
-    best = expansion.amplitudes + matvec(whitener, missed)
+    best = expansion.amplitudes + whitener @ missed
     return reduced, Amplitudes(best, product(whitener, coupling), whitener)
 
 
@@ -156,7 +152,7 @@ def along(rows: jax.Array, directions: jax.Array) -> jax.Array:
     """rows @ directions, for one row or several. A vector of directions is a diagonal matrix."""
     if directions.ndim == 1:
         return rows * jnp.broadcast_to(directions, rows.shape)
-    return matvec(directions.T, rows) if rows.ndim == 1 else product(rows, directions)
+    return rows @ directions if rows.ndim == 1 else product(rows, directions)
 
 
 def moving(directions: jax.Array) -> jax.Array:
@@ -188,14 +184,14 @@ def combine(
         curvature = constraint.curvature * jnp.outer(~active, ~active)
         # Where the chart folds its Jacobian vanishes, and its curvature holds the minimum.
         fold = FOLD * jnp.abs(curvature).sum(axis=1)
-        stiffness, excess = stiffness + fold, excess + curvature + diagonal(fold)
+        stiffness, excess = stiffness + fold, excess + curvature + jnp.diag(fold)
     stiffness += RIDGE**2 * abs2(jac_perp).sum(0)
-    upper = qr_triangle(jnp.concatenate([jac_perp, diagonal(jnp.sqrt(stiffness))]))
+    upper = jnp.linalg.qr(jnp.concatenate([jac_perp, jnp.diag(jnp.sqrt(stiffness))]), mode="r")
     return LocalModel(
         cost=channels.cost.sum(),
         downhill=downhill,
         jacobian=jnp.concatenate([upper, jac_parallel]),
         excess=excess,
-        tangent=jnp.linalg.norm(matvec(invert_triangle(upper).T, downhill)),
+        tangent=jnp.linalg.norm(invert_triangle(upper).T @ downhill),
         room=room,
     )

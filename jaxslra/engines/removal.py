@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.linalg import abs2, diagonal_of
+from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.all_pass import AllPassBasis
 from jaxslra.engines.local_model import Amplitudes
@@ -18,7 +18,7 @@ def numerators(chains: AllPassBasis, z: jax.Array) -> jax.Array:
     index, partner = np.arange(len(z)), chains.partner
     own, paired = chains.section_b, partner[:, None] == index[None]
     # Row i of adj(zI - A)b within a section of two states.
-    terms = (z[:, :, None] - diagonal_of(chains.matrix)[None, None]) * own[:, None, None]
+    terms = (z[:, :, None] - jnp.linalg.diagonal(chains.matrix)[None, None]) * own[:, None, None]
     terms += (chains.matrix * own[None])[:, None]
     local = jnp.where(paired[:, None], terms, 0).sum(axis=2)
     local = jnp.where((partner == index)[:, None], own[:, None], local)

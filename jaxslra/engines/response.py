@@ -15,7 +15,7 @@ from jaxslra.backend.arrays import to_real
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond, over_channels
 from jaxslra.backend.convolution import convolve, correlate
-from jaxslra.backend.linalg import abs2, adjoint, eye, invert_triangle, matvec
+from jaxslra.backend.linalg import abs2, adjoint, invert_triangle
 from jaxslra.engines.all_pass import AllPassBasis, all_pass_basis
 from jaxslra.engines.cascade import derivative_tables, determined
 from jaxslra.engines.cascade_minimum import CascadeMinimum, signal
@@ -153,7 +153,7 @@ class ResponseEngine(NamedTuple):
         return point.signal
 
     def whole_signal(self, point: ResponsePoint) -> jax.Array:
-        minimum = self.minimum(point, eye(len(point.model.downhill)))
+        minimum = self.minimum(point, jnp.eye(len(point.model.downhill)))
         return minimum.signal(minimum.parameters, self.problem)
 
     def removal_costs(self, point: ResponsePoint) -> jax.Array:
@@ -180,7 +180,7 @@ class ResponseEngine(NamedTuple):
 
 def chain_states(chains: AllPassBasis, grid: Grid) -> jax.Array:
     """The basis Z written out: (slots, n)."""
-    rows = eye(len(chains.b), chains.matrix.dtype)
+    rows = jnp.eye(len(chains.b), dtype=chains.matrix.dtype)
     return tabulate(grid, chains.matrix, rows, chains.b[None], chains.backward).series(grid)
 
 
@@ -207,7 +207,7 @@ def _reduce(
     r, columns = len(basis), linear_columns(basis, source)
     white_columns = weights.whiten(columns)
     whitener = invert_triangle(factorise(white_columns.T, len(columns)))
-    amplitudes = matvec(whitener, matvec(adjoint(whitener), columns.conj() @ weights.apply(x)))
+    amplitudes = whitener @ (adjoint(whitener) @ (columns.conj() @ weights.apply(x)))
     fitted = amplitudes @ columns
     weighted = weights.apply(x - fitted)
 

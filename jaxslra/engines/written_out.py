@@ -12,7 +12,7 @@ import numpy as np
 from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.banded import shift
 from jaxslra.backend.convolution import convolve_chosen
-from jaxslra.backend.linalg import Doubler, adjoint, doubled_table, invert_triangle, matvec
+from jaxslra.backend.linalg import Doubler, adjoint, doubled_table, invert_triangle
 from jaxslra.engines.all_pass import AllPassBasis
 from jaxslra.engines.channels import DenseObservation
 from jaxslra.engines.local_model import Expansion, factorise
@@ -56,7 +56,7 @@ def expand(
     columns = at_samples(chains, window, basis)
     whitened = weights.whiten(columns)
     whitener = invert_triangle(factorise(whitened.T, r))
-    amplitudes = matvec(whitener, matvec(adjoint(whitener), columns.conj() @ weights.apply(x)))
+    amplitudes = whitener @ (adjoint(whitener) @ (columns.conj() @ weights.apply(x)))
     residual = x - amplitudes @ columns
     weighted = weights.apply(residual).conj()
 

@@ -46,7 +46,7 @@ class Bounds:
 
 def with_constraints(data: Data, options: Mapping[str, Any], dt: Any) -> Data:
     """`data` with the constraints among the options, whose rates are for a time step of `dt`."""
-    stable, undamped = as_flag(options["stable"], "stable"), data.config.undamped
+    stable, undamped = (as_flag(options[name], name) for name in ("stable", "undamped"))
     named = _named_boxes(options["bounds"])
     if not (stable or undamped or len(named) > 1 or isinstance(options["bounds"], Bounds)):
         return data

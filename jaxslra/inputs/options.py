@@ -71,7 +71,6 @@ def validate(
         max_rank=as_integer(rank, rank_name, minimum=1),
         method=as_choice(options["method"], "method", METHODS),
         effort=as_choice(options["effort"], "effort", EFFORTS),
-        undamped=as_flag(options["undamped"], "undamped"),
     )
     weights = as_weights(options["weights"], x, x.shape[:-1])
     shape = x.shape
@@ -164,7 +163,7 @@ def _with_channel_axis(x: Array, weights: Weights, multichannel: bool) -> tuple[
 def _check_paper_method(
     method: str, x: Array, weights: Weights, options: Mapping[str, Any]
 ) -> None:
-    constrained = options["undamped"] or options["fixed_poles"] is not None
+    constrained = as_flag(options["undamped"], "undamped") or options["fixed_poles"] is not None
     if constrained or jnp.iscomplexobj(x):
         what = "`fixed_poles` or `undamped`" if constrained else "complex `x`"
         raise ValueError(f"Method {method!r} does not take {what}. Use method='cascade'.")

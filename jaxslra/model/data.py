@@ -20,7 +20,6 @@ class Config:
     max_rank: int  # the slots for poles, of which `Data.rank` are used
     method: str = "cascade"
     effort: str = "normal"
-    undamped: bool = False
 
 
 @record

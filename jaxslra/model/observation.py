@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace, shifted, widen
-from jaxslra.backend.linalg import count_true, first_and_last
+from jaxslra.backend.linalg import first_and_last
 from jaxslra.backend.precision import EPS, power_of_two_below
 from jaxslra.model.axes import array, record, static
 from jaxslra.model.status import Status
@@ -116,7 +116,7 @@ class Input:
         values = jnp.where(valid, values, index == 0)
         largest = power_of_two_below(jnp.abs(values).max())
         scale = largest * power_of_two_below(jnp.linalg.norm(values / largest, axis=1).max())
-        spare = count_true(observed) - rank - self.extra_columns(rank)
+        spare = jnp.sum(observed, axis=-1) - rank - self.extra_columns(rank)
         spare = jnp.where(used_channels, spare, 0)
         enough = (spare >= 0).all() & (spare.sum() > rank)
         fault = jnp.where(valid, jnp.where(enough, 0, Status.TOO_FEW_SAMPLES), Status.INVALID_INPUT)

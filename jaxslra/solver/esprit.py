@@ -19,7 +19,6 @@ from jaxslra.backend.linalg import (
     adjoint,
     adjoint_matmul,
     block_eigenvalues,
-    eye,
     largest_indices,
     pseudorandom,
     unit_phasor,
@@ -67,7 +66,7 @@ def esprit(x: jax.Array, length: jax.Array, slots: int, order: jax.Array) -> Pol
     # Without their rows, the unused slots cannot reach the leading block in the solve below.
     projected = jnp.where(used[:, None], projected, 0)
     floor = EPS * jnp.abs(projected).max() + TINY
-    weak = eye(width, bool) & (abs2(triangular) <= floor**2)
+    weak = jnp.eye(width, dtype=bool) & (abs2(triangular) <= floor**2)
     transition = jax.lax.linalg.triangular_solve(
         jnp.where(weak, floor, triangular), projected, left_side=True
     )

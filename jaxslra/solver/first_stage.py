@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.batching import replace_in_chunks, where_each
-from jaxslra.backend.control import cond, fori_loop, when, while_loop, zeros_like_result
+from jaxslra.backend.control import cond, fori_loop, while_loop, zeros_like_result
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
@@ -194,7 +194,7 @@ def _search(
         found = peaks.spectrum(problem, _unit_residual(problem, state.fits))
         room = jnp.where(before.motion == Motion.ARRIVED, _room(problem, before.modes), 0)
 
-        def with_new_modes(_: Fits) -> Fits:
+        def with_new_modes() -> Fits:
             new = peaks.new_modes(problem, found, before.modes, room)
             added = (new.role != UNUSED).any(axis=0)
             motion = jnp.where(
@@ -205,7 +205,7 @@ def _search(
             return _fit(engine, stopping, after, stragglers)
 
         done = (state.rounds > 0) & (jnp.sum(room > 0) <= stragglers)
-        fits = when(~done, with_new_modes, state.fits, like=engine)
+        fits = cond(done, lambda: state.fits, with_new_modes, like=engine)
         return _Search(fits, found.best_gains, state.rounds + 1, done)
 
     point = zeros_like_result(engine.evaluate, start.modes)

@@ -6,7 +6,6 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import shifted
 from jaxslra.backend.control import fori_loop
-from jaxslra.backend.linalg import count_true
 
 # An observed sample at distance d weighs about d to the minus this power. A lower power smooths
 # short gaps too much, and a higher one holds the last value across long ones.
@@ -20,7 +19,7 @@ def bridge_gaps(x: jax.Array, observed: jax.Array, length: ArrayLike) -> jax.Arr
     long one oscillations fade and a trend carries on. `x` is zero where it is missing, and only
     the first `length` samples count.
     """
-    complete = jnp.all(count_true(observed) == length)
+    complete = jnp.all(jnp.sum(observed, axis=-1) == length)
     levels = jnp.where(complete, 0, 64 - jax.lax.clz(jnp.asarray(length - 1, jnp.int64)))
     inside = (jnp.arange(x.shape[1]) < length)[None, None]
     both = jnp.where(jnp.arange(2)[:, None, None] == 0, x[None], observed[None])

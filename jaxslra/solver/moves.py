@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.backend.linalg import abs2, take
+from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.problem import Problem
@@ -30,18 +30,18 @@ class Exchange(NamedTuple):
 
 def add_peak(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """Bring in an oscillation that the residual holds."""
-    return Exchange(_entry(scan.candidates.peaks, move.candidate), move.drop_index)
+    return Exchange(scan.candidates.peaks[move.candidate], move.drop_index)
 
 
 def add_real(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """Bring in a real pole that the residual holds."""
-    return Exchange(_entry(scan.candidates.reals, move.candidate), move.drop_index)
+    return Exchange(scan.candidates.reals[move.candidate], move.drop_index)
 
 
 def split_mode(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """Bring in a slightly moved copy of a mode. This finds two modes that were fitted as one."""
     chosen = scan.modes(problem.real) & (scan.strength_order(problem.real) == move.mode)
-    pole = _entry(scan.poles.values, jnp.argmax(chosen))
+    pole = scan.poles.values[jnp.argmax(chosen)]
     return Exchange(_moved(problem, pole, move), move.drop_index)
 
 
@@ -53,13 +53,13 @@ def shift_alias(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """
     if (aliases := scan.candidates.aliases) is not None:
         index = 2 * move.candidate + (move.phase < 0)
-        drop_index = _entry(scan.strength_order(problem.real), _entry(aliases.replaces, index))
-        return Exchange(_entry(aliases.poles, index), drop_index)
+        drop_index = scan.strength_order(problem.real)[aliases.replaces[index]]
+        return Exchange(aliases.poles[index], drop_index)
     phasors = scan.poles.values * jax.lax.rsqrt(abs2(scan.poles.values) + TINY)
-    alignment = (phasors * _entry(scan.candidates.peaks, move.candidate).conj()).real
+    alignment = (phasors * scan.candidates.peaks[move.candidate].conj()).real
     nearest = jnp.argmax(jnp.where(scan.modes(problem.real), alignment, -jnp.inf))
-    pole = _moved(problem, _entry(phasors, nearest), move)
-    return Exchange(pole, _entry(scan.strength_order(problem.real), nearest))
+    pole = _moved(problem, phasors[nearest], move)
+    return Exchange(pole, scan.strength_order(problem.real)[nearest])
 
 
 EXCHANGES: dict[Kind, Callable[[Problem, ResidualScan, Move], Exchange]] = {
@@ -83,7 +83,7 @@ def exchange(problem: Problem, scan: ResidualScan, move: Move) -> Pool:
     priority = jnp.append(jnp.where(weaker == drop_index, -1.0, weaker), len(weaker))
     # A real pole that replaces a pair leaves a slot, which the next candidate fills.
     has_next = (move.kind == Kind.ADD_REAL) & (move.candidate + 1 < CANDIDATES)
-    filler = _entry(scan.candidates.reals, jnp.where(has_next, move.candidate + 1, 0))
+    filler = scan.candidates.reals[jnp.where(has_next, move.candidate + 1, 0)]
     return Pool(scan.poles.join(Poles.of(pole[None])), priority, filler)
 
 
@@ -109,10 +109,6 @@ def from_kernel(problem: Problem, slots: int) -> Pool:
 def _moved(problem: Problem, pole: jax.Array, move: Move) -> jax.Array:
     pole *= 1 + jax.lax.complex(-move.damping, move.phase) / problem.span
     return jax.lax.complex(pole.real, abs(pole.imag)) if problem.real else pole
-
-
-def _entry(values: jax.Array, index: jax.Array) -> jax.Array:
-    return take(values, index[None])[0]
 
 
 def _with_spare_slot(poles: Poles) -> Poles:

@@ -13,6 +13,7 @@ from jaxslra.backend.fourier import padded_dft
 from jaxslra.backend.linalg import abs2, largest_indices, unit_phasor
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.protocol import Engine, Point
+from jaxslra.model.boxes import DAMPING
 from jaxslra.model.observation import Input, Times
 from jaxslra.model.poles import FREE, Poles, slot_counts
 from jaxslra.model.problem import Problem
@@ -115,7 +116,8 @@ def find_candidates(
     openings: Openings | None = None,
 ) -> Candidates:
     """Scan the residual's spectrum under exponential tapers, or if not `tapered` as it is."""
-    tapered = jnp.logical_and(tapered, not problem.config.undamped)
+    if problem.bounds is not None:  # with one damping allowed, all tapers would be the same
+        tapered &= problem.bounds.lower[0, DAMPING] < problem.bounds.upper[0, DAMPING]
     residual = _weighted_residual(problem, signal) * jax.lax.rsqrt(cost + TINY)
     envelope = _envelope(problem)
     if isinstance(problem.observation, Times):

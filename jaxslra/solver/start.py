@@ -8,7 +8,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.control import scan
-from jaxslra.backend.linalg import take
 from jaxslra.model.data import Data
 from jaxslra.model.glrr import finite_glrr, roots
 from jaxslra.model.poles import FIXED, FREE, UNUSED, Poles, assign_slots, finite_poles, slot_counts
@@ -39,9 +38,8 @@ def start_from(problem: Problem, pool: Pool, slots: int, extra_poles: ArrayLike 
         return best_of(pool, count, slots, problem.real).join(fixed)
     pool = Pool(*bounded_moves.admissible(problem, pool.poles, pool.priority), pool.filler)
     free = best_of(pool, bounded_moves.usable_rank(problem, count), slots, problem.real)
-    return Poles.of(
-        bounded_moves.clipped(problem, free.values, jnp.zeros(slots, int)), free.role
-    ).join(fixed)
+    values = bounded_moves.clipped(problem, free.values, jnp.zeros(slots, int))
+    return Poles.of(values, free.role).join(fixed)
 
 
 def given_start(data: Data, problem: Problem) -> Poles | None:
@@ -65,7 +63,7 @@ def best_of(pool: Pool, count: jax.Array | int, slots: int, real: bool) -> Poles
     poles, priority, filler = pool
     counts = jnp.where(poles.role == FREE, slot_counts(poles.values, real), 0)
     owner, place = assign_slots(counts, slots, -jnp.nan_to_num(priority))
-    values, slot = take(poles.values, owner), np.arange(slots)
+    values, slot = poles.values[owner], np.arange(slots)
     values = jnp.where(place == 1, values.conj(), values)
     if real:
         slow = jnp.abs(values.imag) < 0.1 * jnp.abs(values.real)

@@ -10,12 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.control import while_loop
 from jaxslra.backend.linalg import (
-    cholesky_upper,
-    eye,
     invert_triangle,
-    matvec,
     product,
-    qr_triangle,
 )
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.local_model import LocalModel, Room
@@ -40,10 +36,10 @@ def inverse_hessian(model: LocalModel, shift: ArrayLike) -> tuple[jax.Array, jax
     Both have `shift` added to their diagonal. S is the identity if the Hessian is not positive
     definite. Working from the factors keeps the condition number from being squared.
     """
-    identity = eye(len(model.downhill))
+    identity = jnp.eye(len(model.downhill))
     stacked = jnp.concatenate([model.jacobian, jnp.sqrt(shift * identity)])
-    whitener = invert_triangle(qr_triangle(stacked))
-    upper = cholesky_upper(identity - product(whitener.T, model.excess, whitener))
+    whitener = invert_triangle(jnp.linalg.qr(stacked, mode="r"))
+    upper = jnp.linalg.cholesky(identity - product(whitener.T, model.excess, whitener), upper=True)
     return whitener, invert_triangle(jnp.where(jnp.isnan(upper[-1, -1]), identity, upper))
 
 
@@ -76,7 +72,7 @@ def _within(room: Room, step: jax.Array, factor: jax.Array) -> jax.Array:
         first = np.arange(len(step)) == jnp.argmin(shares)
         reached = jnp.where(first, bound, path.reached + shares.min() * ahead)
         row = jnp.where(first[:, None], path.factor, 0).sum(axis=0)
-        response = matvec(path.factor, row) / (jnp.sum(row**2) + TINY)
+        response = path.factor @ row / (jnp.sum(row**2) + TINY)
         target = path.target + response * jnp.sum(bound - path.target, where=first)
         stopped = path.stopped | first
         return _Path(
@@ -103,9 +99,9 @@ def _trust_region_step(model: LocalModel, radius: jax.Array) -> tuple[jax.Array,
 
     def attempt(trial: _Trial) -> _Trial:
         factor = product(*inverse_hessian(model, trial.shift))
-        step = matvec(factor, matvec(factor.T, model.downhill))
+        step = factor @ (factor.T @ model.downhill)
         norm = jnp.linalg.norm(step)
-        slope = jnp.sum(matvec(factor.T, step) ** 2)
+        slope = jnp.sum((factor.T @ step) ** 2)
         length = norm / UNIT_LENGTH
         shift = trial.shift + norm**2 / slope * (length / radius - 1)
         if model.room is not None:

@@ -16,10 +16,6 @@ from jaxslra.backend.control import fori_loop, over_channels
 from jaxslra.backend.linalg import (
     abs2,
     adjoint,
-    cholesky_upper,
-    count_true,
-    diagonal,
-    diagonal_of,
     invert_triangle,
     largest_indices,
     unit_phasor,
@@ -186,7 +182,8 @@ def _amplitudes(modes: jax.Array, x: jax.Array, weights: jax.Array) -> jax.Array
     """The least-squares amplitudes of plain exponentials. The ridge bounds those of a cluster."""
     weighted = modes.conj() * weights[None]
     gram = weighted @ modes.T
-    root = invert_triangle(cholesky_upper(gram + diagonal(1e-8 * diagonal_of(gram) + TINY)))
+    gram += jnp.diag(1e-8 * jnp.diag(gram) + TINY)
+    root = invert_triangle(jnp.linalg.cholesky(gram, upper=True))
     return root @ (adjoint(root) @ (weighted @ x))
 
 
@@ -204,7 +201,7 @@ def _exact_gains(samples: Samples, weighted: jax.Array, exponents: jax.Array) ->
 def _typical_step(steps: jax.Array, chosen: jax.Array) -> jax.Array:
     """The geometric mean of the chosen steps, which a few long gaps barely change."""
     chosen &= steps > 0
-    return jnp.exp(jnp.log(jnp.where(chosen, steps, 1)).sum() / jnp.maximum(count_true(chosen), 1))
+    return jnp.exp(jnp.log(jnp.where(chosen, steps, 1)).sum() / jnp.maximum(chosen.sum(), 1))
 
 
 def _highest_frequency(steps: jax.Array, chosen: jax.Array) -> jax.Array:
@@ -221,7 +218,7 @@ def _lattice_frequency(problem: Problem, steps: jax.Array) -> jax.Array:
     lowest, highest = 0.5 / _typical_step(steps, steps > 0), _highest_frequency(steps, steps > 0)
     frequencies = lowest + (2.1 * highest - lowest) * np.linspace(0, 1, _LATTICE_TRIALS)
     cosines = jnp.cos((2 * np.pi * frequencies[:, None] * some[None]).astype(np.float32))
-    coherence = jnp.where(some[None] > 0, cosines, 0).sum(axis=1) / count_true(some > 0)
+    coherence = jnp.where(some[None] > 0, cosines, 0).sum(axis=1) / jnp.sum(some > 0, axis=-1)
     summit = (coherence[:-1] > LATTICE) & (coherence[:-1] >= coherence[1:])
     return jnp.where(summit, frequencies[1:], jnp.inf).min()
 
