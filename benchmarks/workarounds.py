@@ -31,7 +31,6 @@ PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {
     control.placeholder: control.zeros_like_result,
     control.select: lambda flag, *trees: jax.tree.map(functools.partial(jnp.where, flag), *trees),
     fourier.padded_dft: lambda x, n: (jnp.fft.fft if jnp.iscomplexobj(x) else jnp.fft.rfft)(x, n),
-    linalg.adjoint_matmul: lambda left, right: left.mT.conj() @ right,
     linalg.in_one_pass: lambda sums=(), maxima=(): (
         *(v.sum(-1, dtype=v.dtype) for v in sums),
         *(v.max(-1, initial=0) for v in maxima),

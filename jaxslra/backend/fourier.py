@@ -6,33 +6,41 @@ import numpy as np
 
 from jaxslra.backend.linalg import unit_phasor
 
-# From this size on, many short FFTs take half the time of one long one on a CPU.
-LONG = 2**16
+# From this size on, so many shorter FFTs take half the time of one long one on a CPU.
+LONG, ROWS = 2**16, 32
 
 
 def padded_dft(x: jax.Array, size: int) -> jax.Array:
     """The DFT along the last axis, with zeros up to a power of two. Real data gives one half."""
     real = not jnp.iscomplexobj(x)
-    fft = jnp.fft.rfft if real else jnp.fft.fft
     if size < LONG:
-        return fft(x, size)
-    # This is Bailey's four-step algorithm.
+        return (jnp.fft.rfft if real else jnp.fft.fft)(x, size)
+    # This is Bailey's four-step algorithm, with its short DFTs as one matrix product.
     *leading, n = x.shape
-    rows = 1 << size.bit_length() // 2
-    columns = size // rows
-    matrix = jnp.pad(x, [(0, 0)] * len(leading) + [(0, size - n)]).reshape(*leading, rows, columns)
-    partial = fft(matrix.mT).mT
-    # Two small tables of constants stand for the large one of twiddle factors.
-    coarse, fine = (
-        np.exp(-2j * np.pi / size * np.outer(range(partial.shape[-2]), steps)).astype(partial.dtype)
-        for steps in (range(0, columns, 32), range(32))
-    )
-    twiddles = (jnp.asarray(coarse)[:, :, None] * fine[:, None]).reshape(-1, columns)
-    bins = jnp.fft.fft(partial * jnp.broadcast_to(twiddles, partial.shape)).mT
-    if not real:
-        return bins.reshape(*leading, size)
-    mirrored = bins[..., ::-1, -2:0:-1].conj()
-    return jnp.concatenate([bins, mirrored], -1).reshape(*leading, size)[..., : size // 2 + 1]
+    columns, kind = size // ROWS, jnp.result_type(x, np.complex64)
+    padding = [(0, 0)] * len(leading) + [(0, -n % columns)]
+    matrix = jnp.pad(x, padding).reshape(*leading, -1, columns)
+
+    def phasors(steps: range) -> jax.Array:
+        angles = np.outer(range(ROWS // 2 + 1 if real else ROWS), steps) * (2 * np.pi / size)
+        return jnp.asarray(np.exp(-1j * angles).astype(kind))
+
+    def times_matrix(rows: jax.Array) -> jax.Array:
+        rows = jnp.broadcast_to(rows, (*leading, *rows.shape))
+        return jnp.matmul(rows, matrix, precision="highest")
+
+    dft = phasors(range(0, n, columns))
+    if real:
+        partial = jax.lax.complex(*jnp.split(times_matrix(jnp.vstack([dft.real, dft.imag])), 2, -2))
+    else:
+        partial = times_matrix(dft)
+    # Two small tables stand for the large one of twiddle factors.
+    twiddles = phasors(range(0, columns, 64))[:, :, None] * phasors(range(64))[:, None]
+    bins = jnp.fft.fft(partial * jnp.broadcast_to(twiddles.reshape(-1, columns), partial.shape))
+    if real:
+        half, mirrored = columns // 2 + 1, bins[..., -2:0:-1, ::-1].conj()
+        bins = jnp.concatenate([bins[..., :half], mirrored[..., :half]], axis=-2)
+    return bins.mT.reshape(*leading, -1)[..., : size // 2 + 1 if real else size]
 
 
 def leading_dft(x: jax.Array, length: jax.Array) -> jax.Array:

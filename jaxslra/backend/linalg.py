@@ -48,12 +48,6 @@ def product(*matrices: jax.Array) -> jax.Array:
     return jnp.sum(spread(left, shape, (0, 1)) * spread(right, shape, (1, 2)), axis=1)
 
 
-def adjoint_matmul(left: jax.Array, right: jax.Array) -> jax.Array:
-    """leftᴴ @ right. With a transpose folded into it, XLA would select a much slower routine."""
-    barrier = jax.lax.optimization_barrier
-    return barrier(barrier(adjoint(left)) @ barrier(right))
-
-
 def largest(values: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """The `count` largest values along the last axis, and their indices."""
     # XLA would merge a later slice into the selection, and then sort everything.

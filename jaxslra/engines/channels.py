@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.control import cond
-from jaxslra.backend.linalg import adjoint_matmul
+from jaxslra.backend.linalg import adjoint
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engines.tables import Grid, Tables
 from jaxslra.model.weights import Diagonal, Weights
@@ -115,7 +115,7 @@ class CompressedChannel(NamedTuple):
         return jnp.einsum("cjs,jsm->jmc", local, self.roots[:, :k, :k]).reshape(-1, len(outer))
 
     def _coordinates(self, columns: jax.Array) -> jax.Array:
-        return adjoint_matmul(self.basis, columns)
+        return adjoint(self.basis) @ columns
 
 
 Observation = BlockObservation | DenseObservation

@@ -16,7 +16,6 @@ from jaxslra.backend.linalg import (
     THREADED,
     abs2,
     adjoint,
-    adjoint_matmul,
     invert_triangle,
     product,
 )
@@ -110,7 +109,7 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     if rows.size <= THREADED and rows.size * rows.shape[1] < LARGE:
         return by_reflections(abs2(rows).sum(axis=0))
     # Normal equations are several times faster, and are kept only where they lose little.
-    gram = adjoint_matmul(rows, rows)
+    gram = adjoint(rows) @ rows
     squared_norms = jnp.linalg.diagonal(gram).real
     upper = jnp.linalg.cholesky(gram + jnp.diag(ridge(squared_norms)), upper=True)
     condition = jnp.sum(squared_norms * abs2(invert_triangle(upper)).sum(1))

@@ -17,7 +17,6 @@ from jaxslra.backend.fourier import leading_dft
 from jaxslra.backend.linalg import (
     abs2,
     adjoint,
-    adjoint_matmul,
     block_eigenvalues,
     largest_indices,
     pseudorandom,
@@ -59,9 +58,9 @@ def esprit(x: jax.Array, length: jax.Array, slots: int, order: jax.Array) -> Pol
     left = pseudorandom(len(plain), width, stride=256).astype(x.dtype)
     for sweep in range(SWEEPS):
         right = left
-        image = adjoint(adjoint_matmul(right, plain)) if sweep % 2 else plain @ right
+        image = (adjoint(plain) if sweep % 2 else plain) @ right
         left, triangular = jnp.linalg.qr(image)
-    projected = adjoint_matmul(left, shifted @ right)
+    projected = adjoint(left) @ (shifted @ right)
     used = np.arange(width) < order
     # Without their rows, the unused slots cannot reach the leading block in the solve below.
     projected = jnp.where(used[:, None], projected, 0)

@@ -51,7 +51,9 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
         part = np.asarray(leaf)[kept]
         return leaf if part.shape == leaf.shape else part
 
-    system = StateSpace(*map(crop, solution.state_space, STATE_SPACE_AXES))
+    system = solution.state_space
+    if system.amplitudes.shape[-2:] != (channels, sizes["slot"]):
+        system = StateSpace(*map(crop, system, STATE_SPACE_AXES))
     return dataclasses.replace(map_with_axes(crop, solution), state_space=system)
 
 
