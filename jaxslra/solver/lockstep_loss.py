@@ -21,8 +21,9 @@ from jaxslra.engines.exponential_minimum import series
 from jaxslra.model.data import Data
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
-from jaxslra.solver.first_stage import Outcome, first_stage, fits_at, outcome_of
+from jaxslra.solver.first_stage import Outcome, first_stage, outcome_of
 from jaxslra.solver.lockstep import USABLE, Descents, Motion, limited_step, straggler_count
+from jaxslra.solver.lockstep_fits import Fits
 from jaxslra.solver.reweighting import (
     Round,
     Rounds,
@@ -96,6 +97,6 @@ def first_stage_under_loss(data: Data, hasty: ArrayLike) -> Outcome:
     motion = jnp.select([progress.converged, left], [Motion.ARRIVED, Motion.LEFT], Motion.FAILED)
     descents = Descents(modes._replace(theta=progress.poles.T), motion, progress.iterations)
     engine, stopping = prepare(progress)
-    outcome = outcome_of(engine, stopping, fits_at(engine, descents, point))
+    outcome = outcome_of(engine, stopping, Fits.at(engine, descents, point))
     solution = jax.vmap(conclude_rounds)(data, problem, progress, outcome.solution)
     return outcome._replace(solution=solution).only(solution.status == Status.CONVERGED)

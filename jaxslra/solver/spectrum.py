@@ -66,7 +66,5 @@ def stands_out_of_noise(
     """
     margin = jnp.where(weakest > cost, 20, 15) + 3 * problem.used_channels.sum()
     # In a few samples nothing could stand out of the noise, so a large share counts too.
-    noise_share = jnp.minimum(
-        (2 * jnp.log(1.0 * problem.window.length) + margin) / problem.samples, 0.2
-    )
-    return gain > noise_share * cost
+    variances = 2 * jnp.log(1.0 * problem.window.length) + margin
+    return gain > jnp.minimum(variances / problem.samples, 0.2) * cost
