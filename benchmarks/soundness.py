@@ -4,9 +4,12 @@ Run: python benchmarks/soundness.py [--count 10000]
 """
 
 import argparse
+import functools
+import itertools
 import time
 
 import jax
+import mpmath
 import numpy as np
 from minima import random_problem
 
@@ -45,27 +48,54 @@ def tangent_share(x: np.ndarray, signal: np.ndarray, poles: np.ndarray) -> float
     return float(np.linalg.norm(part) / np.linalg.norm(residual))
 
 
+def falls_nearby(x: np.ndarray, poles: np.ndarray) -> bool:
+    """Whether a move of one mode, by 1e-10 to 1e-2, lowers the cost by 1e-12 in 80 digits.
+
+    `tangent_share` scales each column to one on the observed samples. A pole at zero or infinity
+    beside a gap has a column of about 1e-20 there, and then fails that check at a true minimum.
+    """
+    seen, growing = np.flatnonzero(~np.isnan(x)), np.abs(poles) > 1
+    lags = np.where(growing, seen[-1] - seen[:, None], seen[:, None] - seen[0]).tolist()
+
+    @mpmath.workdps(80)
+    def cost(nodes: np.ndarray) -> mpmath.mpf:
+        basis = mpmath.matrix([[*map(mpmath.power, nodes, row)] for row in lags])
+        data = mpmath.matrix(x[seen])
+        return mpmath.norm(data - basis * mpmath.lu_solve(basis.H * basis, basis.H * data)) ** 2
+
+    nodes = poles.copy()
+    nodes[growing] = 1 / poles[growing]
+    lowest = cost(nodes) * (1 - 1e-12)
+    for node, size, way in itertools.product(nodes, 10.0 ** np.arange(-10, -1), [1, -1, 1j, -1j]):
+        step = size * way * (nodes == node) + np.conj(size * way) * (nodes == node.conjugate())
+        if node.imag >= 0 and cost(nodes + step) < lowest:
+            return True
+    return False
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=10_000)
     count = parser.parse_args().count // len(SHAPES)
     rng, rows = np.random.default_rng(0), []
-    print("| Rank, length | Converged | Falsely | As low as from the true poles | Seconds | CPU |")
-    print("|---" * 6 + "|")
+    columns = "Converged | Fail Lemma 3.2 | And are no minimum | As low as from the true poles"
+    print(f"| Rank, length | {columns} | Seconds | CPU |\n" + "|---" * 7 + "|")
+    fit_batch = functools.partial(jaxslra.fit, progress=False)
     for rank, n in SHAPES:
         problems = [random_problem(rank, n, rng) for _ in range(count)]
         x, true_poles = map(np.array, zip(*problems, strict=True))
-        truth = np.asarray(jaxslra.fit(x, rank, init_poles=true_poles).cost)
-        jax.block_until_ready(jaxslra.fit(x, rank))  # the time leaves compilation out
+        truth = np.asarray(fit_batch(x, rank, init_poles=true_poles).cost)
+        jax.block_until_ready(fit_batch(x, rank))  # the time leaves compilation out
         started, cpu = time.perf_counter(), time.process_time()
-        fit = jaxslra.fit(x, rank)
+        fit = fit_batch(x, rank)
         converged, cost = np.asarray(fit.converged), np.asarray(fit.cost)
         seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
-        shares = np.array([*map(tangent_share, x, np.asarray(fit.signal), np.asarray(fit.poles))])
-        false = converged & ~(shares <= LIMIT)
-        rows.append(
-            [converged.sum(), false.sum(), np.sum(cost <= truth * (1 + 1e-6)), seconds, cpu]
-        )
+        poles = np.asarray(fit.poles)
+        shares = np.array([*map(tangent_share, x, np.asarray(fit.signal), poles)])
+        suspect = converged & ~(shares <= LIMIT)
+        false = sum(map(falls_nearby, x[suspect], poles[suspect]))
+        as_low = np.sum(cost <= truth * (1 + 1e-6))
+        rows.append([converged.sum(), suspect.sum(), false, as_low, seconds, cpu])
         print(f"| {rank}, {n} | " + " | ".join(f"{v:.5g}" for v in rows[-1]) + " |", flush=True)
     print(
         f"| All {count * len(SHAPES)} | " + " | ".join(f"{v:.5g}" for v in np.sum(rows, 0)) + " |"

@@ -1,4 +1,4 @@
-"""The loops of `backend/batching.py` against plain ones."""
+"""The loops and branches of `backend/` against plain ones."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 from series import noise
 
 from jaxslra.backend.batching import replace_where, sequential_vmap
+from jaxslra.backend.conditional import call_if
 
 pytestmark = pytest.mark.quick
 
@@ -35,3 +36,54 @@ def test_only_pending_rows_are_replaced():
     for pending in np.array([[0] * 7, [0, 1, 0, 0, 1, 0, 1], [1] * 7], bool):
         expected = np.where(pending, (rows + pending[0]) @ shared[0], 1)
         np.testing.assert_allclose(replace(pending), expected)
+
+
+def guarded_log(flag, v, shared):
+    """A branch whose untaken side is NaN, with an argument that all elements share."""
+    return call_if(flag, lambda v, shared: jnp.log(v * shared) + 1j * v**2, v + 0j, v, shared)
+
+
+def selected_log(flag, v, shared):
+    safe = jnp.where(flag, v, 1)
+    return jnp.where(flag, jnp.log(safe * shared) + 1j * safe**2, 0)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: f,
+        lambda f: jax.grad(f, (0, 1)),
+        lambda f: jax.jacfwd(f, 1),
+        lambda f: jax.hessian(f, 1),
+        lambda f: jax.jacrev(jax.grad(f), 1),
+    ],
+    ids=["value", "reverse", "forward", "forward over reverse", "reverse over reverse"],
+)
+def test_call_if_is_a_selection_under_every_transformation(transform):
+    values, shared = 0.7 + noise((2, 5, 3)), 2 + noise(3, 1) ** 2
+    flags = (values > 0).all(axis=-1)
+    assert flags.any() and not flags.all()
+
+    def total(branch):
+        over_rows = jax.vmap(jax.vmap(branch, (0, 0, None)), (0, 0, None))
+        loss = transform(lambda *args: jnp.abs(1 + over_rows(flags, *args)).sum())
+        return jax.jit(loss)(values, shared)
+
+    expected = total(selected_log)
+    assert all(np.any(leaf) for leaf in jax.tree.leaves(expected))
+    jax.tree.map(np.testing.assert_allclose, total(guarded_log), expected)
+
+
+def test_call_if_runs_only_for_the_elements_that_ask():
+    calls = []
+
+    def scaled(factor, v):
+        return v * jax.pure_callback(lambda f: calls.append(f) or f, factor, factor)
+
+    def total(values, flags):
+        branch = jax.vmap(lambda flag, factor, v: call_if(flag, scaled, v, factor, v))
+        return branch(flags, jnp.arange(6.0), values).sum()
+
+    gradient = jax.jit(jax.grad(total))(np.ones(6), np.isin(np.arange(6), [1, 4]))
+    np.testing.assert_array_equal(gradient, [0, 1, 0, 0, 4, 0])
+    assert sorted(map(float, calls)) == [1, 4]

@@ -39,7 +39,7 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
     @wrapped.def_vmap
     def rule(size: int, batched: Sequence[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
         args = jax.tree.map(lambda leaf, own: leaf if own else leaf[None], args, tuple(batched))
-        out = _flattened(wrapped, 2, *args)
+        out = flattened(wrapped, 2, *args)
         return out, jax.tree.map(lambda _: True, out)
 
     def single(*args: PyTree) -> Output:
@@ -236,7 +236,7 @@ def _vmap(function: Callable[..., Output], *args: PyTree) -> Output:
     return jax.vmap(function, axes, axis_size=batch_size(args))(*squeezed)
 
 
-def _flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Output:
+def flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Output:
     """A function of a batch, applied to several leading axes."""
     batch = _batch_shape(args, axes)
 
@@ -251,8 +251,8 @@ def _flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Out
 
 
 def _over_axes(function: Callable[..., Output], axes: int, args: PyTree) -> Output:
-    """As `_flattened`, and each device gets its own series."""
-    on_device = functools.partial(_flattened, function, axes)
+    """As `flattened`, and each device gets its own series."""
+    on_device = functools.partial(flattened, function, axes)
     mesh = mesh_of(args)
     names = _batch_sharding(mesh, args, axes)
     if not any(names):

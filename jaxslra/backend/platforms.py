@@ -14,6 +14,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
+from jax.typing import DTypeLike
 
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.control import varying_like
@@ -96,6 +97,13 @@ def dividing_axes(mesh: AbstractMesh, size: int) -> tuple[str, ...]:
     return tuple(names)
 
 
+def type_like(types: Sequence[PyTree], shape: tuple[int, ...], dtype: DTypeLike) -> PyTree:
+    """The type of a primitive's result: on the mesh of its arguments, and varying as they do."""
+    like = min(types, key=lambda own: own.sharding.mesh.empty)
+    sharding = like.sharding.update(spec=PartitionSpec())
+    return like.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
+
+
 def _plain_program(
     function: Callable[..., PyTree], args: tuple[PyTree, ...], devices: int = 1
 ) -> tuple[ClosedJaxpr, PyTree]:
@@ -114,13 +122,9 @@ def _plain_program(
 
 
 def _result_types(*types: PyTree, program: ClosedJaxpr, forms: _Forms) -> list[PyTree]:
-    """The program's results, on the mesh of its arguments and varying as they do."""
-    like = min(types, key=lambda own: own.sharding.mesh.empty)
-    sharding = like.sharding.update(spec=PartitionSpec())
-
     def result_type(own: PyTree) -> PyTree:
         shape = own.shape if forms.devices == 1 else (own.shape[0] * forms.devices, *own.shape[1:])
-        return like.update(shape=shape, dtype=own.dtype, weak_type=own.weak_type, sharding=sharding)
+        return type_like(types, shape, own.dtype).update(weak_type=own.weak_type)
 
     return [result_type(own) for own in program.out_avals]
 

@@ -6,6 +6,7 @@ rule calls itself, so it holds to any order.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxslra.backend.arrays import PyTree
-from jaxslra.backend.batching import any_in_batch
-from jaxslra.backend.control import cond, while_loop, zeros_like_result
+from jaxslra.backend.batching import where_each
+from jaxslra.backend.conditional import call_if
+from jaxslra.backend.control import while_loop
 from jaxslra.backend.precision import power_of_two_below
 from jaxslra.backend.settings import default_settings
 from jaxslra.engines.protocol import Minimum, Parameters
@@ -96,53 +98,43 @@ def _at_minimum(
 def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (data, _, stages, scale), data_change = primals, tangents[0]
     smooth, parameters = _at_minimum(*primals)
-    problem = normalize(data, scale)
-    signal = smooth.signal * (1 / problem.scale)
+    moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(data_change)) if _is_perturbed(leaf)}
     model_moves = _is_perturbed(
         (data_change.fixed_poles, data_change.bounds, data_change.observation)
     )
-
-    def along_data(function: Callable[[Problem], PyTree]) -> PyTree:
-        return _partial_jvp(lambda data: function(normalize(data, scale)), data, data_change)
-
-    def stage_change(stage: StageMinimum, at: Parameters) -> tuple[_Smooth, Parameters]:
-        def change() -> tuple[_Smooth, Parameters]:
-            return _change(stage.minimum, at, problem, signal, along_data, model_moves)
-
-        if stage is stages[0]:
-            return change()
-        # A later stage is rare, so a batch skips its derivative unless some series needs it.
-        zeros = zeros_like_result(lambda: (smooth, at))
-        # The checkpoint keeps its intermediate arrays, which a skipped branch fills with zeros, out
-        # of a gradient's memory.
-        return cond(
-            any_in_batch(stage.finished), jax.checkpoint(change), lambda: zeros, like=problem.x
-        )
-
-    changes = [stage_change(*pair) for pair in zip(stages, parameters, strict=True)]
-    total = changes[0][0]
-    for stage, (change, _) in zip(stages[1:], changes[1:], strict=True):
-        total = jax.tree.map(
-            lambda new, old, s=stage: jnp.where(s.finished, new, old), change, total
-        )
-    return (smooth, parameters), (total, tuple(change for _, change in changes))
+    change = functools.partial(_change, model_moves)
+    shared = data, moving, smooth.signal, scale
+    total, first = change(stages[0].minimum, parameters[0], *shared)
+    changes = [first]
+    for (minimum, finished), at in zip(stages[1:], parameters[1:], strict=True):
+        # A later stage is rare, so only the series that it finished pay for its derivative.
+        own, own_parameters = call_if(finished, change, (smooth, at), minimum, at, *shared)
+        total = where_each(finished, own, total)
+        changes.append(own_parameters)
+    return (smooth, parameters), (total, tuple(changes))
 
 
 _at_minimum.defjvp(_at_minimum_jvp, symbolic_zeros=True)
 
 
 def _change(
+    model_moves: bool,
     minimum: Minimum,
     at: Parameters,
-    problem: Problem,
-    signal: jax.Array,
-    along_data: Callable[[Callable[[Problem], PyTree]], PyTree],
-    model_moves: bool,
+    data: Data,
+    moving: dict[int, jax.Array],
+    fitted: jax.Array,
+    scale: jax.Array,
 ) -> tuple[_Smooth, Parameters]:
-    """The change of one engine's minimum. `along_data(f)` is the change of f(problem).
+    """The change of one engine's minimum, when the data's leaves at these places are `moving`.
 
     `model_moves` says that the signal changes with the data even at constant parameters.
     """
+    problem = normalize(data, scale)
+    signal = fitted * (1 / problem.scale)
+
+    def along_data(function: Callable[[Problem], PyTree]) -> PyTree:
+        return _partial_jvp(lambda data: function(normalize(data, scale)), data, moving)
 
     def gradient(parameters: Parameters, problem: Problem) -> Parameters:
         return jax.grad(lambda p: problem.cost(minimum.signal(p, problem)) / 2)(parameters)
@@ -235,10 +227,11 @@ def _is_perturbed(tangents: PyTree) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
-def _partial_jvp(function: Callable[[Data], PyTree], data: Data, change: Data) -> PyTree:
-    """The derivative of `function` along those leaves of `change` that are not known to be zero."""
+def _partial_jvp(
+    function: Callable[[Data], PyTree], data: Data, moving: dict[int, jax.Array]
+) -> PyTree:
+    """The derivative of `function`, when the leaves at these places change by so much."""
     leaves, structure = jax.tree.flatten(data)
-    moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(change)) if _is_perturbed(leaf)}
 
     def of_moving(values: dict[int, jax.Array]) -> PyTree:
         merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
