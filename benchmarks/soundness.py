@@ -4,7 +4,6 @@ Run: python benchmarks/soundness.py [--count 10000]
 """
 
 import argparse
-import functools
 import itertools
 import time
 
@@ -80,14 +79,13 @@ def main() -> None:
     rng, rows = np.random.default_rng(0), []
     columns = "Converged | Fail Lemma 3.2 | And are no minimum | As low as from the true poles"
     print(f"| Rank, length | {columns} | Seconds | CPU |\n" + "|---" * 7 + "|")
-    fit_batch = functools.partial(jaxslra.fit, progress=False)
     for rank, n in SHAPES:
         problems = [random_problem(rank, n, rng) for _ in range(count)]
         x, true_poles = map(np.array, zip(*problems, strict=True))
-        truth = np.asarray(fit_batch(x, rank, init_poles=true_poles).cost)
-        jax.block_until_ready(fit_batch(x, rank))  # the time leaves compilation out
+        truth = np.asarray(jaxslra.fit(x, rank, init_poles=true_poles).cost)
+        jax.block_until_ready(jaxslra.fit(x, rank))  # the time leaves compilation out
         started, cpu = time.perf_counter(), time.process_time()
-        fit = fit_batch(x, rank)
+        fit = jaxslra.fit(x, rank)
         converged, cost = np.asarray(fit.converged), np.asarray(fit.cost)
         seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
         poles = np.asarray(fit.poles)

@@ -63,7 +63,9 @@ def _restricted(function: FlatFunction, values: Sequence[PyTree], free: list[int
 @default_settings
 def _run(flags: jax.Array, *args: jax.Array, function: FlatFunction, types: Types) -> PyTree:
     def of_batch(flags: jax.Array, *args: jax.Array) -> PyTree:
-        zeros = [jnp.zeros((flags.shape[0], *own.shape), own.dtype) for own in types]
+        zeros: Sequence[jax.Array] = [
+            jnp.zeros((flags.shape[0], *own.shape), own.dtype) for own in types
+        ]
         return replace_where(flags, function, zeros, *args)
 
     on_devices = functools.partial(across_devices, of_batch, flags.size)
