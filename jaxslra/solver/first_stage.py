@@ -32,9 +32,7 @@ from jaxslra.solver.lockstep import Descents, Motion, Residual, descend, straggl
 from jaxslra.solver.lockstep_checks import is_sound, offers_exchange
 from jaxslra.solver.lockstep_fits import Fits
 from jaxslra.solver.solution import Solution
-from jaxslra.solver.spectrum import (
-    CLOSE_CALL,
-)
+from jaxslra.solver.spectrum import CLOSE_CALL
 from jaxslra.solver.start import given_start
 from jaxslra.solver.stopping import Stopping
 
