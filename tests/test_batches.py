@@ -38,6 +38,15 @@ def test_each_bad_series_gets_its_status_and_taints_no_other():
     assert "2 of 6 converged" in repr(fit) and "1 series: `x` holds an infinity" in repr(fit)
 
 
+def test_vmap_over_no_series_gives_empty_results():
+    def value(x):
+        fit = jaxslra.fit(x, 4)
+        return jnp.sum(fit.signal**2), fit.poles
+
+    gradient, poles = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(BATCH[:0])
+    assert gradient.shape == (0, N) and poles.shape == (0, 4)
+
+
 def test_invalid_bands_and_gaps_in_vpgn_become_a_status():
     bands = np.stack([[np.ones(N), np.full(N, side)] for side in (0.3, 0.9, 0.3)])
 

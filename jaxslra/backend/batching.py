@@ -246,7 +246,11 @@ def flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Outp
         leaf = jnp.broadcast_to(leaf, wanted + leaf.shape[axes:])
         return leaf.reshape(math.prod(wanted), *leaf.shape[axes:])
 
-    out = function(*jax.tree.map(flatten, args))
+    if 0 in batch:  # as under a `vmap` over no series; a batch of one gives the shapes
+        one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[axes:]), leaf.dtype), args)
+        out = zeros_for_batch(0, function, *one)
+    else:
+        out = function(*jax.tree.map(flatten, args))
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), out)
 
 
