@@ -21,6 +21,7 @@ def coloured(count):
     return 0.3 * noise((count, N)) @ np.linalg.cholesky(ar_covariance(STRONG, N)).T
 
 
+@pytest.mark.slow
 def test_fit_ar_beats_the_plain_fit_under_strong_noise():
     clean = 0.5 * np.cos(1.3 * T) + 0.5 * np.cos(2.2 * T + 1)
     x = clean + coloured(40)

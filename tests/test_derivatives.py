@@ -109,6 +109,7 @@ def test_long_series_on_the_tables():
     )
 
 
+@pytest.mark.slow
 def test_second_order_forward_and_reverse():
     w = weight_values("diagonal", N)
 

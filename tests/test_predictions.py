@@ -168,6 +168,7 @@ def test_derivatives_to_second_order_in_the_data_and_the_times():
             assert relative(exact, (a - b) / 2e-4) < 1e-6
 
 
+@pytest.mark.slow
 def test_traced_results_of_a_batch_and_their_gradient():
     x = np.stack([noisy(0, gaps=GAPS), 1 + T / 50 + tone(T) + 0.01 * noise(N), 0 * CLEAN])
     fits, times = jaxslra.fit(x, 4), AT + np.arange(3)[:, None]

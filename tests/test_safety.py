@@ -154,6 +154,7 @@ def test_checking_modes_allow_a_gradient_at_a_series_with_gaps():
     np.testing.assert_allclose(found, 2 * residual, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_one_exported_program_fits_batches_of_any_size():
     def signals(x):
         return fit_from(x, WEIGHTS).signal, jaxslra.project(x, GLRR, WEIGHTS)

@@ -178,6 +178,7 @@ def test_modes_of_rank_8_do_not_abort_the_older_code_generator():
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | settings)
 
 
+@pytest.mark.slow
 def test_results_of_a_sharded_batch():
     script = Path(__file__).with_name("programs") / "sharded_results.py"
     settings = {"PYTHONPATH": os.pathsep.join(sys.path)}
