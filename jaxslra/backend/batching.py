@@ -132,7 +132,7 @@ def in_chunks(function: Callable[..., Output], width: int, *args: PyTree) -> Out
     if width > 1 and not isinstance(size, int):  # a symbolic size, from `jax.export`
         return function(*args)
     count = size if width == 1 else math.ceil(size / width)
-    if count in (0, 1):
+    if count == 1:
         return function(*args)
     # The last chunk overlaps its neighbour, so that all have one shape and compile once.
     width = 1 if width == 1 else min(width, 8 * math.ceil(size / count / 8))
