@@ -48,6 +48,15 @@ def product(*matrices: jax.Array) -> jax.Array:
     return jnp.sum(spread(left, shape, (0, 1)) * spread(right, shape, (1, 2)), axis=1)
 
 
+def rows_against_few(many: jax.Array, few: jax.Array) -> jax.Array:
+    """`many @ few.mT`, for stacks of matrices of which the first may be large."""
+    # XLA repacks the right factor at each call, and is slow on a remainder of under eight columns.
+    count = few.shape[-2]
+    filler = -count % 8 if many.shape[-2] * many.shape[-1] > SMALL else 0
+    few = jnp.pad(few, [(0, 0)] * (few.ndim - 2) + [(0, filler), (0, 0)])
+    return jnp.einsum("...ji,...ki->...jk", many, few)[..., :count]
+
+
 def largest(values: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """The `count` largest values along the last axis, and their indices."""
     # XLA would merge a later slice into the selection, and then sort everything.
@@ -89,6 +98,22 @@ def in_one_pass(
 
     zeros = varying_like(tuple(np.zeros((), term.dtype) for term in terms), terms)
     return jax.lax.reduce(terms, zeros, combine, [terms[0].ndim - 1])
+
+
+def autocovariances(v: jax.Array, lags: int) -> list[jax.Array]:
+    """Σ_n conj(v[n])·v[n + k] along the last axis for each k below `lags`, with no derivative."""
+    # Slices that stay inside the array take half the time of shifts, so its end is summed apart.
+    n = max(v.shape[-1] - lags + 1, 0)
+    end = jax.lax.stop_gradient(v[..., n:])
+    products = [v[..., :n].conj() * v[..., k : k + n] for k in range(lags)]
+    parts = [p.real for p in products] + [p.imag for p in products if jnp.iscomplexobj(p)]
+    sums = in_one_pass(sums=parts)
+    if jnp.iscomplexobj(v):
+        sums = tuple(map(jax.lax.complex, sums[:lags], sums[lags:]))
+    return [
+        total + jnp.sum(end[..., : max(end.shape[-1] - k, 0)].conj() * end[..., k:], axis=-1)
+        for k, total in enumerate(sums)
+    ]
 
 
 @jax.custom_jvp

@@ -5,6 +5,7 @@ no LAPACK call and no loop over samples, and evaluates a whole batch in lockstep
 have the batch on their last axis. The symbols are those of docs/engine.md, with Gd = ZᵀW·nᵈ·Z.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -85,13 +86,14 @@ class ExponentialEngine(NamedTuple):
 
     problem: Problem
     weighted: jax.Array  # (lanes, channels × parts, blocks, B): Wx, with any imaginary part
-    weights: jax.Array  # in the same blocks
     energy: jax.Array
     # Whether every channel has one weight from sample 0 to its window's end. None rules it out.
     uniform: jax.Array | None
 
     @classmethod
     def of(cls, problem: Problem) -> "ExponentialEngine":
+        if problem.real:
+            problem = dataclasses.replace(problem, x=stored(problem.x))
         x, weights, window = problem.x, problem.weights.values, problem.window
         unit = weights.dtype == bool
         weighted = x if unit else weights * x
@@ -104,7 +106,6 @@ class ExponentialEngine(NamedTuple):
         return cls(
             problem=problem,
             weighted=in_blocks(parts),
-            weights=in_blocks(weights.astype(float)),
             energy=jnp.einsum("lcn,lcn->l", x.conj(), weighted).real,
             uniform=uniform.all(),
         )
@@ -171,7 +172,7 @@ class ExponentialEngine(NamedTuple):
             return weights[:, :, 0].T[:, None, None] * grams[:, None]
 
         def from_tables() -> jax.Array:
-            return powers.grams(self.weights)
+            return powers.grams(in_blocks(weights.astype(float)))
 
         sums = powers.sums(self.weighted)
         if self.uniform is None:

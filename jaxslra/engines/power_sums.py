@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.lanes import from_lanes, to_lanes
-from jaxslra.backend.linalg import stored
+from jaxslra.backend.linalg import rows_against_few, stored
 from jaxslra.engines.sections import SectionMatrix, Sections, partner
 
 # In closed form, two poles whose product lies within this many times 1/N of 1 lose four digits.
@@ -60,17 +60,17 @@ class Powers(NamedTuple):
 
     def sums(self, blocks: jax.Array) -> jax.Array:
         """Σ y·nᵈ·u[k] at [d, row, k], for the series y in `blocks` (lanes, rows, blocks, B)."""
-        return _total(self._shift(self.fine, 2).times(_over_blocks(blocks, self.coarse)))
+        return self._total(self._shift(self.coarse, 2).times(_within_blocks(blocks, self.fine)))
 
     def grams(self, weights: jax.Array) -> jax.Array:
         """Σ w·nᵈ·u[k]·u[l] at [d, row, k, l], for weights w in blocks."""
         # The products are symmetric, so only those with k ≥ l meet the weights.
-        slots = self.coarse.shape[1]
-        left, right = (take_clipped(self.coarse, index, 1) for index in np.tril_indices(slots))
+        slots = self.fine.shape[1]
+        left, right = (take_clipped(self.fine, index, 1) for index in np.tril_indices(slots))
         low, high = np.sort(np.indices((slots, slots)), axis=0)
-        sums = take_clipped(_over_blocks(weights, left * right), high * (high + 1) // 2 + low, -2)
-        shift = self._shift(self.fine, 2)
-        return _total(shift.times_columns(shift.for_rows().times(sums)))
+        sums = take_clipped(_within_blocks(weights, left * right), high * (high + 1) // 2 + low, -2)
+        shift = self._shift(self.coarse, 2)
+        return self._total(shift.times_columns(shift.for_rows().times(sums)))
 
     def series(self, amplitudes: jax.Array, ramp_amplitudes: jax.Array | None = None) -> jax.Array:
         """Σ_k (amplitudes[k] + n·ramp_amplitudes[k])·u[k], as (lanes, rows, samples)."""
@@ -83,6 +83,19 @@ class Powers(NamedTuple):
             fine = jnp.concatenate([fine, np.arange(width) * fine], axis=-2)
         series = coarse.mT.reshape(lanes, -1, fine.shape[1]) @ fine
         return series.reshape(lanes, len(amplitudes), -1)
+
+    def _total(self, sums: jax.Array) -> jax.Array:
+        """From each block's sums with factors iᵈ to whole ones with nᵈ = (jB + i)ᵈ, in lanes."""
+        *shape, count = sums.shape
+        ramps = (float(self.fine.shape[-1]) * np.arange(count))[:, None] ** np.arange(3)
+        moments = to_lanes((sums.reshape(-1, count) @ ramps).reshape(*shape, 3))
+
+        def term(of_place: int, of_block: int) -> jax.Array:
+            return moments[:, of_place, ..., of_block, :]
+
+        degree = np.arange(3).reshape(3, *[1] * (len(shape) - 1))
+        linear, quadratic = term(1, 0) + term(0, 1), term(2, 0) + 2 * term(1, 1) + term(0, 2)
+        return stored(jnp.where(degree == 0, term(0, 0), jnp.where(degree == 1, linear, quadratic)))
 
     def _shift(self, table: jax.Array, new_axes: int) -> SectionMatrix:
         """From u[m] to the matrices that take u[n] to u[n + m], with new axes after the batch."""
@@ -165,25 +178,10 @@ def _real_sums(rate: jax.Array, n: jax.Array) -> jax.Array:
     return stored(n * total[0] / total[1] * moments)
 
 
-def _over_blocks(blocks: jax.Array, table: jax.Array) -> jax.Array:
-    """For each place i in a block, Σ_j y[j, i]·(jB)ᵈ·table[j], at [lane, row, d, ..., i]."""
+def _within_blocks(blocks: jax.Array, table: jax.Array) -> jax.Array:
+    """For each block j, Σ_i y[j, i]·iᵈ·table[i], at [lane, row, d, k, j]."""
     lanes, rows, count, width = blocks.shape
-    ramps = (float(width) * np.arange(count)) ** np.arange(3)[:, None, None]
-    ramped = (ramps * table.reshape(lanes, 1, -1, count)).reshape(lanes, -1, count)
-    sums = ramped @ blocks.swapaxes(1, 2).reshape(lanes, count, -1)
-    sums = sums.reshape(lanes, -1, rows, width).swapaxes(1, 2)
-    return sums.reshape(lanes, rows, 3, *table.shape[1:-1], width)
-
-
-def _total(sums: jax.Array) -> jax.Array:
-    """From sums with factors (jB)ᵈ to the whole sums with factors nᵈ = (jB + i)ᵈ, in lanes."""
-    *shape, width = sums.shape
-    ramps = np.arange(width, dtype=float)[:, None] ** np.arange(3)
-    moments = to_lanes((sums.reshape(-1, width) @ ramps).reshape(*shape, 3))
-
-    def term(of_block: int, of_place: int) -> jax.Array:
-        return moments[:, of_block, ..., of_place, :]
-
-    degree = np.arange(3).reshape(3, *[1] * (len(shape) - 1))
-    linear, quadratic = term(1, 0) + term(0, 1), term(2, 0) + 2 * term(1, 1) + term(0, 2)
-    return stored(jnp.where(degree == 0, term(0, 0), jnp.where(degree == 1, linear, quadratic)))
+    ramps = np.arange(width, dtype=float) ** np.arange(3)[:, None, None]
+    ramped = (table[:, None] * ramps).reshape(lanes, -1, width)
+    sums = rows_against_few(blocks.reshape(lanes, -1, width), ramped)
+    return jnp.moveaxis(sums.reshape(lanes, rows, count, 3, -1), 2, -1)

@@ -82,8 +82,8 @@ def first_stage(data: Data, hasty: ArrayLike) -> Outcome:
     In lockstep all series wait for the slowest. So a `hasty` pass leaves its last few, and the
     caller gathers those of many batches for a patient pass.
     """
-    problem = jax.vmap(normalize)(data)
-    engine = ExponentialEngine.of(problem)
+    engine = ExponentialEngine.of(jax.vmap(normalize)(data))
+    problem = engine.problem
     stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
     stragglers = straggler_count(hasty, len(data.x))
     start = _start(data, problem)

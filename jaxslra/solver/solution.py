@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.banded import shift
-from jaxslra.backend.linalg import in_one_pass
+from jaxslra.backend.linalg import autocovariances
 from jaxslra.backend.precision import TINY
 from jaxslra.model.axes import Axes, array, map_with_axes, record
 from jaxslra.model.data import Data
@@ -62,10 +61,5 @@ def residual_statistics(whitened: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     Lag one alone is blind to a residual near a quarter of the sampling rate.
     """
-    products = [(whitened.conj() * shift(whitened, lag)) for lag in range(3)]
-    parts = [part.real for part in products]
-    parts += [part.imag for part in products[1:] if jnp.iscomplexobj(part)]
-    cost, one, two, *imaginary = (total.sum(axis=-1) for total in in_one_pass(sums=parts))
-    if imaginary:
-        one, two = jnp.hypot(one, imaginary[0]), jnp.hypot(two, imaginary[1])
-    return cost, jnp.maximum(abs(one), abs(two)) / (cost + TINY)
+    cost, one, two = (total.sum(axis=-1) for total in autocovariances(whitened, lags=3))
+    return cost.real, jnp.maximum(abs(one), abs(two)) / (cost.real + TINY)
