@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, detached, namespace
-from jaxslra.backend.compilation import compiled, is_direct
+from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.host import ProgressBar, to_device
 from jaxslra.inputs.options import Layout
 from jaxslra.model.axes import expect, map_with_axes
@@ -63,7 +63,7 @@ def on_host(
     return to_device(present(data, layout, solution))
 
 
-@functools.partial(compiled, static_argnums=(2, 3, 4))
+@functools.partial(Program, static_argnums=(2, 3, 4))
 def _fit_traced(
     data: Data,
     layout: Layout,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import Array, PyTree, detached
-from jaxslra.backend.compilation import compiled, is_direct
+from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
 from jaxslra.backend.host import ProgressBar, host_scan, to_device
 from jaxslra.backend.precision import EPS
@@ -143,7 +143,7 @@ def _select(data: Data, layout: Layout, stages: Stages) -> RankSelection:
     return RankSelection(best.rank, scores, as_fit(data, layout, best.solution))
 
 
-_select_traced = compiled(_select, static_argnums=2)
+_select_traced = Program(_select, static_argnums=2)
 
 
 def _try_ranks(

@@ -18,7 +18,7 @@ import numpy as np
 from jaxslra.backend import linalg
 from jaxslra.backend.arrays import Array
 from jaxslra.backend.batching import any_in_batch, over_batch
-from jaxslra.backend.compilation import compiled
+from jaxslra.backend.compilation import Program
 from jaxslra.backend.control import cond, scan, while_loop
 from jaxslra.backend.host import to_device
 from jaxslra.backend.precision import require_float64
@@ -146,7 +146,7 @@ def call_compiled(function: Callable[..., Any], leading: int, *arguments: Any) -
         return jax.device_get(_evaluate_compiled(function, arguments, leading, ()))
 
 
-@functools.partial(compiled, static_argnums=(0, 2, 3))
+@functools.partial(Program, static_argnums=(0, 2, 3))
 def _evaluate_compiled(
     formula: Callable[..., Any],
     arguments: tuple[Any, ...],

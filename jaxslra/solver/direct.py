@@ -3,10 +3,11 @@
 The second stage is compiled only when some series needs it.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -15,18 +16,22 @@ import numpy as np
 from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
-from jaxslra.backend.compilation import compiled
+from jaxslra.backend.compilation import Program, compiling
 from jaxslra.backend.host import ProgressBar, in_threads
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.padding import FEW, Capacity, capacity_for, padded
 from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.solver.first_stage import Outcome
+from jaxslra.solver.outlook import expects_second_stage
 from jaxslra.solver.solution import Solution, cropped
 from jaxslra.solver.stages import SecondStage, Stages, lockstep_width, with_hint
 
 # The second stage takes this many series in one call, which shares out the host's work for a call.
 SECOND_STAGE_WIDTH = 8
+
+# The kinds of single series for which the first stage has been compiled.
+_kinds_seen: set[Hashable] = set()
 
 
 class _Chunk(NamedTuple):
@@ -67,7 +72,10 @@ def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
 def _solve_one(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
     """The arrays that need no cropping stay on the device, which saves a short fit much time."""
     series = padded(data, capacity_for(data, 1))
-    result = None if stages.first is None else _first(stages.first, np.array(False), series)
+    result = None
+    if stages.first is not None:
+        with _second_stage_ahead(stages, series):
+            result = _first(stages.first, np.array(False), series)
     if result is None or not np.asarray(result.finished):
         if result is not None:
             series = with_hint(series, jax.tree.map(np.asarray, result.solution))
@@ -75,6 +83,16 @@ def _solve_one(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
             [(_, result)] = in_threads(functools.partial(_second, stages.second), [series], bar)
     bar.advance(fits=1)
     return cropped(result.solution, data)
+
+
+def _second_stage_ahead(stages: Stages, series: Data) -> contextlib.AbstractContextManager:
+    """Compile the second stage beside the first, if that is new and unlikely to finish."""
+    kind = stages, jax.tree.structure(series), series.x.shape, series.x.dtype
+    is_new = kind not in _kinds_seen
+    _kinds_seen.add(kind)
+    if is_new and expects_second_stage(series):
+        return compiling(_second.lower(stages.second, series))
+    return contextlib.nullcontext()
 
 
 @default_settings
@@ -86,11 +104,11 @@ def _first_program(stage: Callable[..., Outcome], hasty: np.ndarray, data: Data)
 
 
 # One series is worth the quicker compiler, and a batch the one whose code is twice as fast.
-_first = compiled(_first_program, static_argnums=0)
+_first = Program(_first_program, static_argnums=0)
 _first_of_batch = jax.jit(_first_program, static_argnums=0)
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(Program, static_argnums=0)
 def _second(stage: SecondStage, data: Data) -> _Chunk:
     solution = (map_series(stage, data) if data.batch else stage(data))[0]
     return _Chunk(solution, np.ones(data.batch, bool), np.zeros(data.batch, bool))
