@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array
+from jaxslra.backend.control import fori_loop
 from jaxslra.backend.fourier import leading_dft
 from jaxslra.backend.linalg import (
     abs2,
@@ -27,9 +28,11 @@ from jaxslra.model.observation import exponents_of
 from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.solver.even_series import even_series
+from jaxslra.solver.plans import HIGH_RANK
 
-# Products with the matrix in the subspace iteration; odd, so that the last gives the left side.
-SWEEPS = 5
+# Turns of the subspace iteration, each with one product from either side. At a high rank the
+# singular values crowd together, and it converges slowly.
+TURNS, TURNS_AT_HIGH_RANK = 2, 10
 
 
 def esprit_start(
@@ -55,11 +58,14 @@ def esprit(x: jax.Array, length: jax.Array, slots: int, order: jax.Array) -> Pol
     width = min(slots, *plain.shape)
 
     # Orthogonal iteration nests its subspaces, so every order is a leading block.
-    left = pseudorandom(len(plain), width, stride=256).astype(x.dtype)
-    for sweep in range(SWEEPS):
-        right = left
-        image = (adjoint(plain) if sweep % 2 else plain) @ right
-        left, triangular = jnp.linalg.qr(image)
+    def turn(_: jax.Array, right: jax.Array) -> jax.Array:
+        return jnp.linalg.qr(adjoint(plain) @ jnp.linalg.qr(plain @ right)[0])[0]
+
+    right = pseudorandom(len(plain), width, stride=256).astype(x.dtype)
+    right = fori_loop(
+        jnp.where(order > HIGH_RANK, TURNS_AT_HIGH_RANK, TURNS), turn, right, like=plain
+    )
+    left, triangular = jnp.linalg.qr(plain @ right)
     projected = adjoint(left) @ (shifted @ right)
     used = np.arange(width) < order
     # Without their rows, the unused slots cannot reach the leading block in the solve below.
@@ -115,8 +121,11 @@ def _strongest_bins(
     """Even bins, the strongest first, and which of them to keep. Each brings an odd neighbour."""
 
     def counts(xp: ModuleType, half: Array, order: Array) -> tuple[Array, Array]:
-        # A few bins for each pole hold nearly all of its energy.
-        wanted = xp.clip(half // 8, 2 * order + 8, 8 * order + 32) * (1 if real else 2)
+        # A few bins for each pole hold nearly all of its energy. At a high rank more of them cost
+        # less than the steps that they save.
+        least, most = 2 * order + 8, 8 * order + 32
+        wanted = xp.where(order > HIGH_RANK, most, xp.clip(half // 8, least, most))
+        wanted *= 1 if real else 2
         available = half // 2 + 1 if real else half
         return xp.minimum(wanted, available), available
 

@@ -12,6 +12,8 @@ import numpy as np
 from jaxslra.backend.arrays import Array
 from jaxslra.solver.scan import CANDIDATES
 
+# Above this rank a step takes tens of milliseconds, and the local minima are many and close.
+HIGH_RANK = 16
 # The slots beyond the rank that the wide search may fill for a while: two pairs.
 SPARE_SLOTS = 4
 # In radians, a little over one cycle between the two sides of a long gap: the next minimum.
@@ -52,6 +54,11 @@ class Plan(NamedTuple):
     rounds: int  # the most descents,
     rounds_per_pole: int  # and as many more for each unit of rank
     gated: bool  # stop as soon as the residual shows that no exchange could gain
+    rounds_at_high_rank: int = 0  # more descents still
+
+    def most_descents(self, rank: jax.Array) -> jax.Array:
+        extra = jnp.where(rank > HIGH_RANK, self.rounds_at_high_rank, 0)
+        return self.rounds + self.rounds_per_pole * rank + extra
 
     @property
     def exceeds_rank(self) -> bool:
@@ -73,7 +80,6 @@ def _shifts(candidate: int) -> list[Move]:
 
 
 # The orders and counts below were chosen on `benchmarks/minima.py`.
-QUICK_PLAN = Plan(moves=(Move(Kind.RESTART),), rounds=1, rounds_per_pole=0, gated=True)
 NORMAL_PLAN = Plan(
     moves=(
         Move(Kind.RESTART),
@@ -93,6 +99,12 @@ NORMAL_PLAN = Plan(
     rounds_per_pole=2,
     gated=True,
 )
+
+
+def quick_plan(max_rank: int) -> Plan:
+    """One descent. At a high rank one exchange follows, which adds about a tenth to its time."""
+    moves = [Move(Kind.RESTART)] + [Move(Kind.ADD_PEAK)] * (max_rank > HIGH_RANK)
+    return Plan(moves=tuple(moves), rounds=1, rounds_per_pole=0, gated=True, rounds_at_high_rank=1)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from jaxslra.model.problem import Problem
 from jaxslra.solver import moves
 from jaxslra.solver.kernel import suits_kernel_start
 from jaxslra.solver.newton import Descent, descend
-from jaxslra.solver.plans import Kind, Move, Plan
+from jaxslra.solver.plans import HIGH_RANK, Kind, Move, Plan
 from jaxslra.solver.scan import ResidualScan, scan_residual
 from jaxslra.solver.start import Pool, start_from
 from jaxslra.solver.steps import TRUST_REGION
@@ -23,9 +23,9 @@ from jaxslra.solver.stopping import Stopping
 
 # A fit above the rank only has to show which mode is the weakest, so it stops early.
 ROUGH_STEPS, ROUGH_TOL = 20.0, 1e-3
-# Above this rank a step takes tens of milliseconds, and a search could go on for minutes. A gated
-# one then ends after this many multiplications, about five seconds, without a notable gain.
-HIGH_RANK, FRUITLESS_WORK, NOTABLE_GAIN = 16, 6e9, 1e-3
+# At a high rank a search could go on for minutes. A gated one then ends after this many
+# multiplications, three to six seconds, without a notable gain.
+FRUITLESS_WORK, NOTABLE_GAIN = 4e9, 1e-3
 
 
 class Phase(enum.IntEnum):
@@ -85,7 +85,7 @@ def search(
         move_index = plan.first_from(move_index, best_scan.modes(problem.real).sum())
 
         futile = (move_index >= len(plan.moves)) | ~best_scan.promising
-        ran_out = state.descents + 1 >= plan.rounds + plan.rounds_per_pole * problem.rank
+        ran_out = state.descents + 1 >= plan.most_descents(problem.rank)
         notable = first | (result.point.model.cost < (1 - NOTABLE_GAIN) * limits.best_cost)
         fruitful = notable & (result.iterations < limits.max_iter)
         fruitless_steps = jnp.where(fruitful, 0, state.fruitless_steps + result.iterations + 1)

@@ -15,7 +15,7 @@ from jaxslra.model.poles import Poles
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
 from jaxslra.solver.newton import Descent, descend
-from jaxslra.solver.plans import NORMAL_PLAN, QUICK_PLAN, SPARE_SLOTS, wide_plan
+from jaxslra.solver.plans import NORMAL_PLAN, SPARE_SLOTS, quick_plan, wide_plan
 from jaxslra.solver.search import search
 from jaxslra.solver.solution import Solution, residual_statistics
 from jaxslra.solver.start import given_start
@@ -50,7 +50,7 @@ def search_at_effort(
         rough = stopping._replace(tol=jnp.maximum(stopping.tol, GOOD_ENOUGH))
         slots = config.max_rank + SPARE_SLOTS
         hint = search(engine, rough, wide_plan(config.max_rank), slots, hint, explore).point.poles
-    plan = QUICK_PLAN if config.effort == "quick" else NORMAL_PLAN
+    plan = quick_plan(config.max_rank) if config.effort == "quick" else NORMAL_PLAN
     return search(engine, stopping, plan, config.max_rank, hint, explore)
 
 
