@@ -62,9 +62,8 @@ def esprit(x: jax.Array, length: jax.Array, slots: int, order: jax.Array) -> Pol
         return jnp.linalg.qr(adjoint(plain) @ jnp.linalg.qr(plain @ right)[0])[0]
 
     right = pseudorandom(len(plain), width, stride=256).astype(x.dtype)
-    right = fori_loop(
-        jnp.where(order > HIGH_RANK, TURNS_AT_HIGH_RANK, TURNS), turn, right, like=plain
-    )
+    turns = jnp.where(order > HIGH_RANK, TURNS_AT_HIGH_RANK, TURNS)
+    right = fori_loop(turns, turn, right, like=plain)
     left, triangular = jnp.linalg.qr(plain @ right)
     projected = adjoint(left) @ (shifted @ right)
     used = np.arange(width) < order
