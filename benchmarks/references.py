@@ -49,7 +49,7 @@ def load(folder: Path, name: str) -> np.ndarray:
 def costs(folder: Path, effort: str) -> dict[str, float]:
     found = {}
     for name, rank, options in CASES:
-        if effort == "thorough" and rank == 100:  # that takes hours
+        if effort == "thorough" and rank == 100:  # that takes too long
             continue
         fit = jaxslra.fit(load(folder, name), rank, effort=effort, **options)
         found[", ".join([name, str(rank), *options])] = float(fit.cost)

@@ -21,7 +21,7 @@ from baseline import make_series
 from speed import in_turns
 
 from jaxslra.api import with_defaults
-from jaxslra.backend import compilation, control, fourier, linalg
+from jaxslra.backend import banded, compilation, control, fourier, linalg
 from jaxslra.inputs.options import validate
 from jaxslra.inputs.padding import capacity_for, padded
 from jaxslra.solver.first_stage import first_stage
@@ -31,6 +31,9 @@ PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {
     control.placeholder: control.zeros_like_result,
     control.select: lambda flag, *trees: jax.tree.map(functools.partial(jnp.where, flag), *trees),
     fourier.padded_dft: lambda x, n: (jnp.fft.fft if jnp.iscomplexobj(x) else jnp.fft.rfft)(x, n),
+    linalg.autocovariances: lambda v, lags: [
+        (v.conj() * banded.shift(v, k)).sum(-1) for k in range(lags)
+    ],
     linalg.in_one_pass: lambda sums=(), maxima=(): (
         *(v.sum(-1, dtype=v.dtype) for v in sums),
         *(v.max(-1, initial=0) for v in maxima),
@@ -38,6 +41,7 @@ PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {
     linalg.largest: jax.lax.top_k,
     linalg.orthonormal: lambda columns: jnp.linalg.qr(columns)[0],
     linalg.product: lambda *matrices: functools.reduce(jnp.matmul, matrices),
+    linalg.rows_against_few: lambda many, few: (few @ many.mT).mT,
     linalg.stored: lambda values: values,
     linalg.unit_phasor: lambda angles: jnp.exp(1j * angles),
 }

@@ -10,6 +10,7 @@ from problems import batch_of, data_of
 from series import CLEAN, GAPS, N, T, noise, noisy, relative, with_conjugates
 
 import jaxslra
+from jaxslra.backend.linalg import autocovariances
 from jaxslra.backend.settings import default_settings
 from jaxslra.engines.exponential import ExponentialEngine
 from jaxslra.engines.sections import NewModes, Sections
@@ -17,6 +18,7 @@ from jaxslra.model.poles import FIXED, FREE
 from jaxslra.model.problem import normalize
 from jaxslra.solver import stages
 from jaxslra.solver.first_stage import first_stage
+from jaxslra.solver.lockstep import without_overshoot
 from jaxslra.solver.second_stage import second_stage
 
 
@@ -190,3 +192,32 @@ def test_a_fast_mode_at_an_end_is_not_lost_beside_strong_ones():
         truth = jaxslra.fit(x, 4, init_poles=with_conjugates(fast, np.exp(0.4j)))
         missed += jaxslra.fit(x, 4).cost > truth.cost * (1 + 1e-6)
     assert missed / 200 < 0.05
+
+
+@pytest.mark.parametrize("decay", [-2.0, 0.0, 1.0, 5.0])
+def test_the_corrected_step_lands_nearer_to_a_lone_mode_than_newtons(decay):
+    n = 2000
+    true = np.array([-decay / n, 1.0])
+    x = np.exp(true[0] * np.arange(n)) * np.cos(true[1] * np.arange(n))
+
+    def errors(offset):
+        start = true + np.array([offset.real, offset.imag]) / n
+        new = new_modes(start[:1], start[1:], [True], [FREE])
+        modes, point, *_ = evaluate(batch_of(data_of(x[None], 2)), new)
+        with jax.numpy_rank_promotion("allow"):
+            corrected = without_overshoot(point.step, modes, point, np.array([n]))
+        return [n * np.linalg.norm(start + step[:, 0] - true) for step in (point.step, corrected)]
+
+    # In some directions the terms of Newton's error cancel, so the worst direction counts.
+    for distance in (0.6, 0.2):
+        offsets = distance * np.exp(2j * np.pi * np.arange(8) / 8)
+        plain, corrected = np.max([errors(offset) for offset in offsets], axis=0)
+        assert corrected < plain / 3
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 50])
+@pytest.mark.parametrize("unit", [0, 1j])
+def test_autocovariances_are_numpys(n, unit):
+    v = noise(n) + unit * noise(n, 1)
+    expected = np.pad(np.correlate(v, v, "full")[n - 1 :], (0, 2))[:3]
+    np.testing.assert_allclose(autocovariances(jnp.asarray(v), 3), expected, atol=1e-13)

@@ -90,7 +90,16 @@ def test_nist_enso_with_a_season_and_no_damping(reference):
     np.testing.assert_allclose(error / frequency**2, deviations[[3, 6]], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("effort", "limit"), [("normal", 311_008), ("thorough", 273_668)])
+@pytest.mark.slow
+def test_a_high_rank_reaches_the_best_known_cost(reference):
+    x = load(reference, "slra_test10")
+    fit = jaxslra.fit(x, 100)
+    assert fit.converged and np.sum((x - fit.signal) ** 2) <= 0.326715
+
+
+@pytest.mark.parametrize(
+    ("effort", "limit"), [("quick", 267_832), ("normal", 311_008), ("thorough", 273_668)]
+)
 @pytest.mark.slow
 def test_spectroscopy_decay(reference, effort, limit):
     table = reference("mrs_1h_press")

@@ -42,9 +42,12 @@ class Program(Generic[_Args, _Result]):
 
     def __init__(self, function: Callable[_Args, _Result], **settings: Any) -> None:
         function = default_settings(function)
-        self._ordinary = self._quick = jax.jit(function, **settings)
-        if HAS_QUICK_GENERATOR:
-            self._quick = jax.jit(function, compiler_options=QUICK_OPTIONS, **settings)
+        self._ordinary = jax.jit(function, **settings)
+        unoptimised = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
+        self._quick, self._unoptimised = (
+            jax.jit(function, compiler_options=options, **settings)
+            for options in (QUICK_OPTIONS, unoptimised)
+        )
 
     def __call__(self, *args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
         return self._jitted()(*args, **kwargs)
@@ -55,8 +58,11 @@ class Program(Generic[_Args, _Result]):
 
     def _jitted(self) -> Any:
         # JAX takes compiler options only from the outermost jit.
-        direct = not is_tracing() and jax.default_backend() == "cpu"
-        return self._quick if direct else self._ordinary
+        if not HAS_QUICK_GENERATOR or is_tracing() or jax.default_backend() != "cpu":
+            return self._ordinary
+        # The options would override this setting of the user's.
+        disabled = jax.config.read("jax_disable_most_optimizations")
+        return self._unoptimised if disabled else self._quick
 
 
 @contextlib.contextmanager

@@ -92,7 +92,7 @@ class ExponentialEngine(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "ExponentialEngine":
-        if problem.real:
+        if problem.real:  # the blocks below then share its memory
             problem = dataclasses.replace(problem, x=stored(problem.x))
         x, weights, window = problem.x, problem.weights.values, problem.window
         unit = weights.dtype == bool
@@ -172,6 +172,7 @@ class ExponentialEngine(NamedTuple):
             return weights[:, :, 0].T[:, None, None] * grams[:, None]
 
         def from_tables() -> jax.Array:
+            # Even weights never come here, and so are never written out.
             return powers.grams(in_blocks(weights.astype(float)))
 
         sums = powers.sums(self.weighted)

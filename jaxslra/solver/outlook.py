@@ -20,7 +20,8 @@ def expects_second_stage(data: Data) -> bool:
     Beyond the rank, the singular values of a Hankel matrix are those of the residual. For white
     noise they end at the Marchenko-Pastur edge, and for exact data at the rounding.
     """
-    if data.init_poles is not None:  # the first stage then accepts any residual
+    # After a given start the first stage accepts any residual, and a loss is for other noise.
+    if data.init_poles is not None or data.loss is not None:
         return False
     rank, x = int(data.rank), np.asarray(data.x)[: data.channels, : data.length]
     lags = max(min(x.shape[1] // 8, LAGS), min(2 * rank, x.shape[1]))
