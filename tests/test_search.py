@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from high_rank import three_lorentzians
 from problems import problem_of
 from series import noise
 
@@ -41,3 +42,11 @@ def test_long_spectra_are_numpys(size, unit):
     x = unit * noise((2, 40_001))
     expected = (np.fft.rfft if unit == 1 else np.fft.fft)(x, size)
     np.testing.assert_allclose(jax.jit(padded_dft, static_argnums=1)(x, size), expected, atol=1e-9)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_crowded_poles_at_a_high_rank_converge():
+    x = three_lorentzians()
+    fit = jaxslra.fit(x, 30)
+    assert fit.converged and np.sum(abs(x - fit.signal) ** 2) <= 7.04e-5

@@ -14,6 +14,7 @@ WINDOWS, LAGS = 2048, 128
 COLOURED = 1.5
 
 
+@np.errstate(all="ignore")
 def expects_second_stage(data: Data) -> bool:
     """Whether one known series holds more than its modes and white noise, as measured data does.
 

@@ -18,7 +18,7 @@ from jaxslra.solver.newton import Descent, descend
 from jaxslra.solver.plans import HIGH_RANK, Kind, Move, Plan
 from jaxslra.solver.scan import ResidualScan, scan_residual
 from jaxslra.solver.start import Pool, start_from
-from jaxslra.solver.steps import TRUST_REGION
+from jaxslra.solver.steps import trust_region
 from jaxslra.solver.stopping import Stopping
 
 # A fit above the rank only has to show which mode is the weakest, so it stops early.
@@ -71,7 +71,7 @@ def search(
                 state.phase == Phase.HINT, np.inf, patience - state.fruitless_steps
             ),
         )
-        result = descend(engine.evaluate, start, TRUST_REGION, limits)
+        result = descend(engine.evaluate, start, trust_region(problem.rank), limits)
 
         lower = first | (at_rank & _is_lower(stopping, result.point, state.best.point))
         keep = lower | (at_rank & _finishes(stopping, result.point, state.best.point))

@@ -19,7 +19,7 @@ from jaxslra.solver.plans import NORMAL_PLAN, SPARE_SLOTS, quick_plan, wide_plan
 from jaxslra.solver.search import search
 from jaxslra.solver.solution import Solution, residual_statistics
 from jaxslra.solver.start import given_start
-from jaxslra.solver.steps import TRUST_REGION, inverse_hessian_root
+from jaxslra.solver.steps import inverse_hessian_root, trust_region
 from jaxslra.solver.stopping import GOOD_ENOUGH, Stopping, final_status
 
 
@@ -30,7 +30,8 @@ def second_stage(data: Data, explore: ArrayLike = True) -> tuple[Solution, Minim
     if start is None:
         point, iterations = search_at_effort(engine, stopping, data.hint, explore)
     else:
-        point, iterations = descend(engine.evaluate, start, TRUST_REGION, stopping)
+        rule = trust_region(engine.problem.rank)
+        point, iterations = descend(engine.evaluate, start, rule, stopping)
     return conclude(engine, stopping, point, point.model, engine.whole_signal(point), iterations)
 
 

@@ -15,6 +15,7 @@ from jaxslra.backend.linalg import (
 )
 from jaxslra.backend.precision import TINY
 from jaxslra.engines.local_model import LocalModel, Room
+from jaxslra.solver.plans import HIGH_RANK
 
 # The length that a radius of 1 stands for, in the model's scaled coordinates: a few line widths.
 UNIT_LENGTH = 4.0
@@ -24,9 +25,9 @@ class StepRule(NamedTuple):
     """`propose(model, radius)` gives a step within the radius, and its length on that scale."""
 
     propose: Callable[[LocalModel, jax.Array], tuple[jax.Array, jax.Array]]
-    shrink: float  # the radius after a failure, as a share of the step's length
-    grow: float  # the least radius after a success, as a multiple of it
-    patience: int  # trials without progress before giving up
+    shrink: ArrayLike  # the radius after a failure, as a share of the step's length
+    grow: ArrayLike  # the least radius after a success, as a multiple of it
+    patience: ArrayLike  # trials without progress before giving up
 
 
 @jax.jit
@@ -121,3 +122,17 @@ def _trust_region_step(model: LocalModel, radius: jax.Array) -> tuple[jax.Array,
 
 # The textbook factors. After 24 failures a step is 3e-13 of the first.
 TRUST_REGION = StepRule(_trust_region_step, shrink=0.3, grow=2.0, patience=24)
+
+
+def trust_region(rank: jax.Array) -> StepRule:
+    """The rule for a fit of this rank.
+
+    At a high rank a descent follows long curved valleys. The textbook factors then overshoot the
+    longest good radius in every third trial, and gentler ones stay close to it.
+    """
+    high = rank > HIGH_RANK
+    return TRUST_REGION._replace(
+        shrink=jnp.where(high, 0.6, TRUST_REGION.shrink),
+        grow=jnp.where(high, 1.3, TRUST_REGION.grow),
+        patience=jnp.where(high, 2, 1) * TRUST_REGION.patience,
+    )

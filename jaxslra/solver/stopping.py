@@ -71,7 +71,7 @@ class Stopping(NamedTuple):
         return model.tangent <= self.tol * jnp.sqrt(model.cost) + self.rounding / 8
 
     def ends(
-        self, model: Progress, steps: jax.Array, stalled_steps: jax.Array, patience: int
+        self, model: Progress, steps: jax.Array, stalled_steps: jax.Array, patience: ArrayLike
     ) -> jax.Array:
         """Whether a descent stops here, after these steps and trials without progress."""
         share = self.stationarity(model)
