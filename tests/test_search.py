@@ -7,6 +7,7 @@ from high_rank import three_lorentzians
 from problems import problem_of
 from series import noise
 
+import jaxslra
 from jaxslra.backend.fourier import LONG, padded_dft
 from jaxslra.solver.gaps import FALL, bridge_gaps
 from jaxslra.solver.scan import find_candidates

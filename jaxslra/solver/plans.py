@@ -102,9 +102,9 @@ NORMAL_PLAN = Plan(
 
 
 def quick_plan(max_rank: int) -> Plan:
-    """One descent. At a high rank one exchange follows, which adds about a tenth to its time."""
+    """One descent. At a high rank a few exchanges follow, until the first that does not gain."""
     moves = [Move(Kind.RESTART)] + [Move(Kind.ADD_PEAK)] * (max_rank > HIGH_RANK)
-    return Plan(moves=tuple(moves), rounds=1, rounds_per_pole=0, gated=True, rounds_at_high_rank=1)
+    return Plan(moves=tuple(moves), rounds=1, rounds_per_pole=0, gated=True, rounds_at_high_rank=8)
 
 
 @functools.cache
