@@ -24,8 +24,8 @@ from jaxslra.solver.stopping import Stopping
 # A fit above the rank only has to show which mode is the weakest, so it stops early.
 ROUGH_STEPS, ROUGH_TOL = 20.0, 1e-3
 # At a high rank a search could go on for minutes. A gated one then ends after this many
-# multiplications, three to six seconds, without a notable gain.
-FRUITLESS_WORK, NOTABLE_GAIN = 4e9, 1e-3
+# multiplications, two to four seconds, without a notable gain.
+FRUITLESS_WORK, NOTABLE_GAIN = 2.5e9, 1e-3
 
 
 class Phase(enum.IntEnum):
