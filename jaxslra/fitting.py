@@ -13,12 +13,11 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, detached, namespace
 from jaxslra.backend.compilation import Program, is_direct
-from jaxslra.backend.host import ProgressBar, to_device
+from jaxslra.backend.host import ProgressBar, to_device, to_host
 from jaxslra.inputs.options import Layout
 from jaxslra.model.axes import expect, map_with_axes
 from jaxslra.model.data import Data
@@ -47,20 +46,11 @@ def fit_data(
     presenter: Callable[..., Any] = present or as_fit
     if not is_direct((data, layout)):
         return _fit_traced(*detached((data, layout)), stages, traced_solver, presenter)
+    # NumPy pads the data and presents the result, since JAX would compile for each shape.
+    data, layout = to_host((data, layout))
     with ProgressBar("fit", math.prod(data.batch), progress) as bar:
         solution = solve_direct(data, stages, bar)
-    return on_host(presenter, data, layout, solution)
-
-
-def on_host(
-    present: Callable[[Data, Layout, Solution], Result],
-    data: Data,
-    layout: Layout,
-    solution: Solution,
-) -> Result:
-    """Present the solution of a direct call in NumPy, since JAX would compile for each shape."""
-    data, layout = jax.tree.map(np.asarray, (data, layout))
-    return to_device(present(data, layout, solution))
+    return to_device(presenter(data, layout, solution))
 
 
 @functools.partial(Program, static_argnums=(2, 3, 4))
@@ -81,7 +71,7 @@ def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
     if layout.positions is not None:
         signal = xp.take(signal, layout.positions, axis=-1)
     # Half precision would overflow at a cost of 65504.
-    cost_type = jnp.promote_types(jnp.finfo(data.x.dtype).dtype, np.float32)
+    cost_type = np.float64 if data.x.dtype in (np.float64, np.complex128) else np.float32
     with np.errstate(over="ignore"):
         signal = signal.astype(data.x.dtype, copy=False)
         cost = (xp.asarray(solution.cost) * scale * scale).astype(cost_type)

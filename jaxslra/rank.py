@@ -16,10 +16,10 @@ from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import Array, PyTree, detached
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
-from jaxslra.backend.host import ProgressBar, host_scan, to_device
+from jaxslra.backend.host import ProgressBar, host_scan, to_device, to_host
 from jaxslra.backend.precision import EPS
 from jaxslra.backend.settings import default_settings
-from jaxslra.fitting import as_fit, on_host
+from jaxslra.fitting import as_fit
 from jaxslra.inputs.options import Layout, require_cascade, require_no_start, validate
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED, Poles
@@ -111,13 +111,12 @@ def select_rank(
     if not is_direct((data, layout)):
         return _select_traced(*detached((data, layout)), stages)
 
+    data, layout = to_host((data, layout))
     with ProgressBar("select_rank", len(_ranks(data)) * math.prod(data.batch), progress) as bar:
         best, scores = _try_ranks(np, host_scan, lambda d: solve_direct(d, stages, bar), data, None)
     rank = best.rank if data.batch else int(best.rank)
     solution = best.solution if data.batch else cropped(best.solution, data, rank)
-    fit = on_host(as_fit, data, layout, solution)
-    scores = to_device(scores)
-    return RankSelection(to_device(rank), scores, fit)
+    return RankSelection(*to_device((rank, scores, as_fit(data, layout, solution))))
 
 
 class _Best(NamedTuple):

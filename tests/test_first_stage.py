@@ -16,7 +16,7 @@ from jaxslra.engines.exponential import ExponentialEngine
 from jaxslra.engines.sections import NewModes, Sections
 from jaxslra.model.poles import FIXED, FREE
 from jaxslra.model.problem import normalize
-from jaxslra.solver import stages
+from jaxslra.solver import direct, stages
 from jaxslra.solver.first_stage import first_stage
 from jaxslra.solver.lockstep import without_overshoot
 from jaxslra.solver.second_stage import second_stage
@@ -145,6 +145,7 @@ def test_what_it_cannot_show_is_handed_on():
 @pytest.mark.slow
 def test_stragglers_and_hard_series_in_a_batch_get_their_own_answers(monkeypatch, fresh_traces):
     monkeypatch.setattr(stages, "CPU_SAMPLES", 24 * N)
+    monkeypatch.setattr(direct, "lockstep_width", lambda samples: 24)
     x = np.stack([noisy(seed, sd=0.1 + seed / 100) for seed in range(61)])
     x[[3, 17, 40, 59]] = HARD[:4]
     x[20] = 30 * TONE + np.cos(2 * T) + 0.1 * noise(N)  # it takes a second round

@@ -32,9 +32,11 @@ QUICK_OPTIONS = {
 }
 
 # Newer releases of JAX have moved this function.
-_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or getattr(
+_trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None) or getattr(
     jax.core, "get_opaque_trace_state", None
 )
+with jax.core.eval_context():
+    _NOT_TRACING = _trace_state(convention="nnx")
 
 
 class Program(Generic[_Args, _Result]):
@@ -75,10 +77,7 @@ def compiling(program: jax.stages.Lowered) -> Iterator[None]:
 
 def is_tracing() -> bool:
     """Whether the caller runs under a transformation, even if none of its arguments is traced."""
-    assert _trace_state is not None
-    state = _trace_state(convention="nnx")
-    with jax.core.eval_context():
-        return state != _trace_state(convention="nnx")
+    return _trace_state(convention="nnx") != _NOT_TRACING
 
 
 def is_direct(args: PyTree) -> bool:

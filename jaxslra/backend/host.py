@@ -99,6 +99,13 @@ def host_scan(
     return state, np.stack(outputs)
 
 
+def to_host(tree: Output) -> Output:
+    """The tree with NumPy arrays as its leaves."""
+    if all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(np.asarray, tree)
+
+
 def to_device(tree: Output, beside: Sequence[object] = ()) -> Output:
     """The tree with JAX arrays for its NumPy ones, which nothing else may hold.
 

@@ -32,7 +32,7 @@ def as_array(value: object, name: str, *, real: bool = False, copy: bool = True)
     else:
         array = _as_numpy(value, name)
         array = array.copy() if copy else array
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
+    if array.dtype.kind != "f" and not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(np.float64)
     if real and array.dtype.kind == "c":
         raise TypeError(f"`{name}` must be real, but it has type {array.dtype}.")
@@ -149,7 +149,7 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"`{name}` holds strings. Convert them to numbers first.")
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"`{name}` must hold numbers, not {array.dtype}.")
-    if mask.any():
+    if mask is not np.ma.nomask and mask.any():
         array = np.where(mask, np.nan, array)
     if array.dtype in (np.longdouble, np.clongdouble):
         return array.astype(complex if array.dtype.kind == "c" else float)

@@ -39,21 +39,10 @@ def expect(value: object, kind: type[Record]) -> Record:
     return value
 
 
-def map_with_axes(
-    function: Callable[[Array, Axes], object], tree: PyTree, axes: Axes = ()
-) -> PyTree:
+def map_with_axes(function: Callable[[Array, Axes], object], tree: PyTree) -> PyTree:
     """`function(leaf, its axes)` in place of each leaf."""
-    if tree is None:
-        return None
-    if isinstance(tree, tuple):
-        return jax.tree.map(lambda leaf: function(leaf, axes), tree)
-    if not dataclasses.is_dataclass(tree):
-        return function(tree, axes)
-    kind: Any = type(tree)
-    fields = vars(tree).copy()
-    for name, own in _array_fields(kind):
-        fields[name] = map_with_axes(function, fields[name], axes + own)
-    return kind(**fields)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, list(map(function, leaves, _axes_of_leaves(structure))))
 
 
 def core_ndim(tree: PyTree) -> PyTree:
@@ -61,7 +50,17 @@ def core_ndim(tree: PyTree) -> PyTree:
     return map_with_axes(lambda _, axes: len(axes), tree)
 
 
-@functools.cache
-def _array_fields(kind: Any) -> list[tuple[str, Axes]]:
-    fields = [field for field in dataclasses.fields(kind) if not field.metadata.get("static")]
-    return [(field.name, field.metadata.get("axes", ())) for field in fields]
+@functools.lru_cache(maxsize=256)
+def _axes_of_leaves(structure: jax.tree_util.PyTreeDef) -> list[Axes]:
+    """In the order of flattening, which for a record is that of its fields."""
+
+    def within(tree: PyTree, axes: Axes) -> list[Axes]:
+        if not dataclasses.is_dataclass(tree):
+            return [axes] * len(jax.tree.leaves(tree))
+        found = []
+        for field in dataclasses.fields(tree):
+            if not field.metadata.get("static"):
+                found += within(getattr(tree, field.name), axes + field.metadata.get("axes", ()))
+        return found
+
+    return within(jax.tree.unflatten(structure, range(structure.num_leaves)), ())

@@ -17,7 +17,7 @@ from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.backend.compilation import Program, compiling
-from jaxslra.backend.host import ProgressBar, in_threads
+from jaxslra.backend.host import ProgressBar, in_threads, to_host
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.padding import FEW, Capacity, capacity_for, padded
 from jaxslra.model.axes import Axes, map_with_axes
@@ -43,15 +43,18 @@ class _Chunk(NamedTuple):
 
 
 def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
-    """The solution for each series. Its arrays are NumPy's or JAX's, and none is the caller's."""
-    data = jax.tree.map(np.asarray, data)
+    """The solution for each series of NumPy data.
+
+    Its arrays are NumPy's or JAX's, and none is the caller's.
+    """
     if not data.batch:
         return _solve_one(data, stages, bar)
     batch = _Batch(data, bar)
     if stages.first is not None:
         capacity = capacity_for(data, batch.size)
         width = 1 if batch.size <= FEW else lockstep_width(capacity.channel * capacity.time)
-        for hasty in (np.array(width > 1), np.array(False)):
+        # A batch of one chunk gains nothing from leaving its slowest series for later.
+        for hasty in (np.array(batch.size > width > 1), np.array(False)):
             program = functools.partial(
                 _first if width == 1 else _first_of_batch, stages.first, hasty
             )
@@ -78,7 +81,7 @@ def _solve_one(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
             result = _first(stages.first, np.array(False), series)
     if result is None or not np.asarray(result.finished):
         if result is not None:
-            series = with_hint(series, jax.tree.map(np.asarray, result.solution))
+            series = with_hint(series, to_host(result.solution))
         with single_threaded_blas():
             [(_, result)] = in_threads(functools.partial(_second, stages.second), [series], bar)
     bar.advance(fits=1)
