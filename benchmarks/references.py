@@ -39,11 +39,11 @@ CASES = [
 ]
 
 
-def load(folder: Path, name: str) -> np.ndarray:
-    table = np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True)
+def samples(name: str, table: np.ndarray) -> np.ndarray:
+    """The series to fit, from the table of this name."""
     if name.startswith("mrs"):
         return table["re"] + 1j * table["im"]
-    return table["response"][16:] if name.startswith("hammer") else table["y"]
+    return table["response"][16:] if name.startswith("hammer") else table["y"].astype(float)
 
 
 def costs(folder: Path, effort: str) -> dict[str, float]:
@@ -51,7 +51,8 @@ def costs(folder: Path, effort: str) -> dict[str, float]:
     for name, rank, options in CASES:
         if effort == "thorough" and rank == 100:  # that takes too long
             continue
-        fit = jaxslra.fit(load(folder, name), rank, effort=effort, **options)
+        table = np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True)
+        fit = jaxslra.fit(samples(name, table), rank, effort=effort, **options)
         found[", ".join([name, str(rank), *options])] = float(fit.cost)
         if rank > 8:
             jax.clear_caches()  # Linux limits the memory maps that compiled programs hold

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from references import samples
 from series import exponentials, textbook_esprit, with_conjugates
 
 import jaxslra
@@ -19,8 +20,7 @@ BEST_KNOWN = [
 
 
 def load(reference, name):
-    table = reference(name)
-    return table["response"][16:] if name == "hammer_case1" else table["y"].astype(float)
+    return samples(name, reference(name))
 
 
 def certified(reference, dataset):
@@ -102,8 +102,7 @@ def test_a_high_rank_reaches_the_best_known_cost(reference):
 )
 @pytest.mark.slow
 def test_spectroscopy_decay(reference, effort, limit):
-    table = reference("mrs_1h_press")
-    x = table["re"] + 1j * table["im"]
+    x = load(reference, "mrs_1h_press")
     fit = jaxslra.fit(x, 20, effort=effort)
     cost = np.linalg.lstsq(exponentials(fit.poles, len(x)), x, rcond=None)[1][0]
     assert fit.converged
