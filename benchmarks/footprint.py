@@ -20,6 +20,11 @@ import jaxslra
 # Fresh processes for each single series. The cases take turns, since timings drift.
 ROUNDS = 3
 JIT, CACHED = ", inside jax.jit", ", from the persistent cache"
+OLDER = ", inside jax.jit with the older generator"
+COMPILER_OPTIONS = {
+    JIT: None,
+    OLDER: {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 128},
+}
 # Length, rank, series, and how the fit is called.
 CASES = [
     (256, 4, 1, ""),
@@ -28,6 +33,7 @@ CASES = [
     (256, 4, 100_000, ""),
     (256, 4, 1_000_000, ""),
     (256, 4, 1, JIT),
+    (256, 4, 1, OLDER),
     (10**5, 4, 1, CACHED),
 ]
 
@@ -41,7 +47,9 @@ def measure(n: int, rank: int, count: int, how: str, cache: str) -> list[float]:
         row[:] = make_series(n, rank, rng)
     for start in range(2000, count, 2000):
         x[start : start + 2000] = x[:2000]
-    fit, times = jax.jit(jaxslra.fit, static_argnums=1) if how == JIT else jaxslra.fit, []
+    fit, times = jaxslra.fit, []
+    if how in COMPILER_OPTIONS:
+        fit = jax.jit(fit, static_argnums=1, compiler_options=COMPILER_OPTIONS[how])
     for _ in range(1 if count > 1 else 4):
         started = time.perf_counter()
         converged = np.mean(np.asarray(fit(x.squeeze(), rank).status) == 0)

@@ -20,6 +20,7 @@ from series import N, T, noise, noisy, relative
 import jaxslra
 from jaxslra.backend import blas, host
 from jaxslra.inputs import padding
+from jaxslra.model.weights import Autoregressive, Diagonal, Precision
 from jaxslra.solver import direct
 from jaxslra.solver.outlook import expects_second_stage
 
@@ -114,6 +115,16 @@ def test_other_sizes_compile_nothing(first, others):
         for k in range(3):
             answer(others(k))
     assert not found
+
+
+@pytest.mark.quick
+def test_records_with_like_fields_are_each_padded_along_their_own_axes():
+    values, capacity = np.arange(6.0).reshape(2, 3), padding.Capacity(channel=1, slot=8, time=5)
+    longer = [[0, 1, 2, 2, 2], [3, 4, 5, 5, 5]]
+    for kind, expected in 2 * [(Diagonal, longer), (Autoregressive, values), (Precision, longer)]:
+        result = padding.with_edges_repeated(kind(values), capacity)
+        assert type(result) is kind
+        np.testing.assert_array_equal(result.values, expected)
 
 
 def test_padding_changes_no_result(monkeypatch):
