@@ -139,7 +139,13 @@ def _lower(
         return rule(context.replace(avals_in=types), *values)
 
 
-_deferred = Primitive("deferred")
+class _Deferred(Primitive):
+    def is_high(self, *types: PyTree, **parameters: PyTree) -> bool:
+        # Newer JAX would ask for a rule that rewrites the program, which lowering does anyway.
+        return False
+
+
+_deferred = _Deferred("deferred")
 _deferred.multiple_results = True
 _deferred.def_impl(lambda *leaves, program, forms: forms.cpu(*leaves))
 _deferred.def_abstract_eval(_result_types)
