@@ -116,7 +116,7 @@ def methods(out: Path) -> None:
 
 
 def projection(out: Path) -> None:
-    print("| N | project, AR(3), r = 4 (ms) | ns / (N log₂N) |\n|---|---|---|")
+    print("| N | project, AR(3), r = 4 (ms) | ns / (N log2 N) |\n|---|---|---|")
     glrr, weights = np.poly(warm_poles(1000, 4)).real[::-1], jaxslra.ar_weights([0.5, -0.3, 0.1])
     for n in (10**3, 10**4, 10**5, 10**6):
         call = jax.tree_util.Partial(

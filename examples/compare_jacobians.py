@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from decimal import Decimal
 
 import jax
 import jax.numpy as jnp
@@ -38,15 +39,16 @@ def differences(x: jax.Array, coefs: jax.Array) -> jax.Array:
 
 
 def reference(x: np.ndarray) -> np.ndarray:
-    """The derivative of Z Z⁺x, with Z and dZ run by the recurrence in extended precision."""
-    n = len(x)
-    z, dz = np.zeros((n, 4), np.longdouble), np.zeros((n, 4, 4), np.longdouble)
-    t = np.arange(4, dtype=np.longdouble)
-    angle = np.arccos(np.longdouble(0.75))
-    z[:4] = np.c_[t**0, t / n, np.cos(angle * t), np.sin(angle * t)]
+    """The derivative of Z Z⁺x, with Z and dZ run by the recurrence in 28 decimal digits."""
+    n, decimal = len(x), np.vectorize(Decimal)
+    z, dz = decimal(np.zeros((n, 4))), decimal(np.zeros((n, 4, 4)))
+    # A constant, a line, and the Chebyshev polynomials of both kinds at 0.75.
+    z[:4] = decimal([[1, 0, 1, 0], [1, 1, 0.75, 1], [1, 2, 0.125, 1.5], [1, 3, -0.5625, 1.25]])
+    z[:4, 1] /= n
+    coefs = decimal(COEFS)
     for i in range(n - 4):
-        z[i + 4] = COEFS @ z[i : i + 4]
-        dz[i + 4] = np.tensordot(COEFS, dz[i : i + 4], 1) + z[i : i + 4]
+        z[i + 4] = coefs @ z[i : i + 4]
+        dz[i + 4] = np.tensordot(coefs, dz[i : i + 4], 1) + z[i : i + 4]
     z, dz = z.astype(float), dz.astype(float)
     solver = np.linalg.pinv(z)
     moved = dz @ (solver @ x)

@@ -16,6 +16,7 @@ from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
 from jaxslra.backend.linalg import inverse
 from jaxslra.backend.precision import TINY
+from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
 from jaxslra.engines.local_model import LocalModel, least_squares_model
 from jaxslra.engines.protocol import Minimum
@@ -45,7 +46,7 @@ SEARCHING_ROUNDS = 3
 MAX_ROUNDS, MAX_NOISE_STEPS = 100, 50
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class ARFit(Printed):
     """What `fit_ar` returns. It is a pytree.

@@ -18,6 +18,7 @@ from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
 from jaxslra.backend.host import ProgressBar, host_scan, to_device, to_host
 from jaxslra.backend.precision import EPS
+from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import as_fit
 from jaxslra.inputs.options import Layout, require_cascade, require_no_start, validate
@@ -35,7 +36,7 @@ from jaxslra.solver_choice import stages_for
 TIE = 1e-6
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class RankSelection(Printed):
     """What `select_rank` returns. It is a pytree.

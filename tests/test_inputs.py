@@ -77,7 +77,7 @@ FRAME = pd.DataFrame({name: WHOLE for name in "abcdefghijkl"})
 AR = jaxslra.ar_weights([0.5])
 REFUSED = [
     ({"rank": 0}, ValueError, "`rank` must be at least 1"),
-    ({"rank": N // 2}, ValueError, "`rank` must be below half.*rank ≤ 59"),
+    ({"rank": N // 2}, ValueError, "`rank` must be below half.*at most 59"),
     ({"rank": 2.5}, TypeError, "`rank` must be an integer"),
     ({"rank": np.array(2.0)}, TypeError, "`rank` must be an integer"),
     ({"rank": True}, TypeError, "`rank` must be an integer"),

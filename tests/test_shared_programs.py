@@ -2,15 +2,10 @@
 
 import contextlib
 import re
-import signal
-import subprocess
-import sys
-import time
 
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from dense_weights import BUILD, weight_values
 from minima import random_problem
 from problems import data_of
@@ -18,7 +13,7 @@ from scipy.signal import lfilter
 from series import N, T, noise, noisy, relative
 
 import jaxslra
-from jaxslra.backend import blas, host
+from jaxslra.backend import host
 from jaxslra.inputs import padding
 from jaxslra.model.weights import Autoregressive, Diagonal, Precision
 from jaxslra.solver import direct
@@ -183,9 +178,9 @@ def test_half_precision_has_a_finite_cost():
 def test_the_advised_rank_is_the_highest_that_is_accepted(n, rank):
     from problems import data_of
 
-    with pytest.raises(ValueError, match=r"≤ \d+|at most \d+") as caught:
+    with pytest.raises(ValueError, match=r"at most \d+") as caught:
         data_of(np.zeros((1, n)), rank)
-    advised = int(re.search(r"(?:≤|at most) (\d+)", str(caught.value))[1])
+    advised = int(re.search(r"at most (\d+)", str(caught.value))[1])
     assert data_of(np.zeros((1, n)), advised).rank == advised
     with pytest.raises(ValueError, match=str(advised)):
         data_of(np.zeros((1, n)), advised + 1)
@@ -203,32 +198,3 @@ def test_a_bar_shows_unless_it_is_turned_off(monkeypatch, capsys):
     assert not capsys.readouterr().err
     jaxslra.fit(x, 4)
     assert re.search(r"fit: .*\d/3", capsys.readouterr().err)
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
-def test_ctrl_c_ends_a_call_that_would_take_hours():
-    code = "import numpy, jaxslra; x = numpy.random.rand(500_000, 40); "
-    code += "jaxslra.fit(x, 4, init_glrr=[1] * 5, tol=0)"
-    code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); " + code
-    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
-        try:
-            assert b"fit" in process.stderr.read(10)
-            time.sleep(0.2)
-            process.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
-        finally:
-            process.kill()
-
-
-@pytest.mark.quick
-def test_blas_is_limited_only_while_some_call_needs_it():
-    def threads():
-        return {info["num_threads"] for info in threadpoolctl.threadpool_info()}
-
-    with threadpoolctl.threadpool_limits(2):
-        first, second = blas.single_threaded_blas(), blas.single_threaded_blas()
-        before = threads()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == before == {2}

@@ -4,6 +4,9 @@ on:
   push:
     branches: [main]
   pull_request:
+  # A new release of JAX can break a commit that has passed.
+  schedule:
+    - cron: "17 4 * * 1"
 
 permissions:
   contents: read
@@ -12,14 +15,15 @@ jobs:
   ci:
     runs-on: ubuntu-latest
     timeout-minutes: 90
-    strategy:
-      fail-fast: false
-      matrix:
-        # Python 3.11 also tests the lowest supported versions, and 3.13 gets the newest JAX.
-        python: ["3.11", "3.13"]
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The check of packaging installs from git, which needs the whole history.
+          fetch-depth: 0
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          # The last is the default. It tests the lowest versions, and 3.13 the newest JAX.
+          python-version: |
+            3.13
+            3.11
       - run: bash .ci/run

@@ -43,7 +43,7 @@ def projection(coefs: jax.Array, derivative: str = "analytic") -> jax.Array:
 
 
 Z = np.asarray(jaxslra.basis([*true_coefs, -1.0], N))
-print(f"Difference from Z Zᵀx: {abs(projection(true_coefs) - Z @ (Z.T @ x)).max():.0e}")
+print(f"Difference from Z Z'x: {abs(projection(true_coefs) - Z @ (Z.T @ x)).max():.0e}")
 
 # %% [markdown]
 # ## The Jacobian, two ways

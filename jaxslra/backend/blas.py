@@ -5,6 +5,7 @@ made a fit twenty times slower. The limit holds for the whole process, so it is 
 as no call needs it.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import threading
@@ -19,9 +20,7 @@ _users: list[contextlib.ExitStack] = []
 def single_threaded_blas() -> Iterator[None]:
     """Limit BLAS to one thread. Calls from several threads share one limit."""
     with _lock:
-        stack = _users[0] if _users else contextlib.ExitStack()
-        if not _users:
-            stack.enter_context(_libraries().limit(limits=1))
+        stack = _users[0] if _users else _limit()
         _users.append(stack)
     try:
         yield
@@ -30,6 +29,16 @@ def single_threaded_blas() -> Iterator[None]:
             _users.pop()
             if not _users:
                 stack.close()
+
+
+def _limit() -> contextlib.ExitStack:
+    """Only the thread that set the limit can lift it, so one thread of its own does both."""
+    with contextlib.ExitStack() as stack:
+        owner = stack.enter_context(concurrent.futures.ThreadPoolExecutor(max_workers=1))
+        own = contextlib.ExitStack()
+        stack.callback(lambda: owner.submit(own.close).result())
+        owner.submit(lambda: own.enter_context(_libraries().limit(limits=1))).result()
+        return stack.pop_all()
 
 
 @functools.cache

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-import jax.extend.core
 import jaxlib.version
+import numpy as np
 
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.settings import default_settings
@@ -31,12 +31,7 @@ QUICK_OPTIONS = {
     "xla_disable_hlo_passes": SLOW_PASSES,
 }
 
-# Newer releases of JAX have moved this function.
-_trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None) or getattr(
-    jax.core, "get_opaque_trace_state", None
-)
-with jax.core.eval_context():
-    _NOT_TRACING = _trace_state(convention="nnx")
+_PROBE = np.zeros((), np.float32)
 
 
 class Program(Generic[_Args, _Result]):
@@ -52,15 +47,15 @@ class Program(Generic[_Args, _Result]):
         )
 
     def __call__(self, *args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
-        return self._jitted()(*args, **kwargs)
+        return self._jitted((args, kwargs))(*args, **kwargs)
 
     def lower(self, *args: _Args.args, **kwargs: _Args.kwargs) -> jax.stages.Lowered:
         """The program for these arguments. JAX keeps it, once compiled, for a later call."""
-        return self._jitted().lower(*args, **kwargs)
+        return self._jitted((args, kwargs)).lower(*args, **kwargs)
 
-    def _jitted(self) -> Any:
+    def _jitted(self, args: PyTree) -> Any:
         # JAX takes compiler options only from the outermost jit.
-        if not HAS_QUICK_GENERATOR or is_tracing() or jax.default_backend() != "cpu":
+        if not HAS_QUICK_GENERATOR or is_tracing(args) or default_device().platform != "cpu":
             return self._ordinary
         # The options would override this setting of the user's.
         disabled = jax.config.read("jax_disable_most_optimizations")
@@ -75,20 +70,33 @@ def compiling(program: jax.stages.Lowered) -> Iterator[None]:
         yield
 
 
-def is_tracing() -> bool:
-    """Whether the caller runs under a transformation, even if none of its arguments is traced."""
-    return _trace_state(convention="nnx") != _NOT_TRACING
+def is_tracing(args: PyTree = ()) -> bool:
+    """Whether `args` are traced, or the caller is part of a program that is being built."""
+    leaves = jax.tree.leaves(args)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return True
+    # Inside `jit` even an operation on a constant gives a tracer. This one compiles nothing.
+    return isinstance(jax.lax.stop_gradient(_PROBE), jax.core.Tracer)
 
 
 def is_direct(args: PyTree) -> bool:
-    """Whether the host can prepare these arguments: nothing is traced, sharded or on a GPU."""
+    """Whether the host can prepare these arguments, and leave the results on the default device.
 
-    def on_host(leaf: object) -> bool:
-        if not isinstance(leaf, jax.Array):
-            return True
-        if isinstance(leaf, jax.core.Tracer):
-            return False
-        return leaf.devices() == {jax.local_devices(backend="cpu")[0]}
+    None may be traced, sharded, on an accelerator, or committed to another device.
+    """
 
-    unsharded = jax.sharding.get_abstract_mesh().empty
-    return unsharded and not is_tracing() and all(map(on_host, jax.tree.leaves(args)))
+    def on_host(array: jax.Array) -> bool:
+        device, *others = array.devices()
+        is_free = not array.committed or device == default_device()
+        return device.platform == "cpu" and not others and is_free
+
+    if is_tracing(args) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return all(on_host(leaf) for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
+
+
+def default_device() -> Any:
+    """The device on which JAX runs a program whose arguments are committed to none."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    is_platform = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if is_platform else chosen

@@ -1,5 +1,6 @@
 """Run compiled programs from the host: on every core, with a progress bar, and open to Ctrl-C."""
 
+import atexit
 import contextlib
 import os
 import queue
@@ -23,6 +24,12 @@ QUIET_SECONDS = 2.0
 POLL_SECONDS = 0.2
 # The threads share Python's lock while they prepare a task, so more than this gain little.
 MAX_THREADS = 8
+
+# At exit, a task that is running gets this long to finish. One that is compiling gets all it needs.
+EXIT_SECONDS = 5.0
+
+# The threads at work, each with the event that says that its program is compiled.
+_workers: dict[threading.Thread, threading.Event] = {}
 
 # Older releases of JAX keep this context elsewhere.
 _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
@@ -78,14 +85,28 @@ def in_threads(
                     results.put((task, jax.block_until_ready(result)))
                 except Exception as error:
                     results.put(error)
+        del _workers[threading.current_thread()]
 
-    for _ in range(min(len(tasks), _cores(), MAX_THREADS)):
-        threading.Thread(target=work, daemon=True).start()
     try:
+        for _ in range(min(len(tasks), _cores(), MAX_THREADS)):
+            worker = threading.Thread(target=work, daemon=True)
+            _workers[worker] = compiled
+            worker.start()
         for _ in tasks:
             yield _next_result(results, compiled, bar)
     finally:
         abandoned.set()
+
+
+@atexit.register
+def _wait_for_workers() -> None:
+    """Python would end a thread that is inside XLA's compiler by aborting the process."""
+    for worker, compiled in _workers.copy().items():
+        while worker.is_alive() and not compiled.is_set():
+            worker.join(POLL_SECONDS)
+    deadline = time.monotonic() + EXIT_SECONDS
+    for worker in filter(threading.Thread.is_alive, _workers.copy()):
+        worker.join(max(deadline - time.monotonic(), 0))
 
 
 def host_scan(

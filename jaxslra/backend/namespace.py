@@ -6,6 +6,7 @@ holds all that differs between the two libraries: loops, factorisations and deri
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -22,6 +23,7 @@ from jaxslra.backend.compilation import Program
 from jaxslra.backend.control import cond, scan, while_loop
 from jaxslra.backend.host import to_device
 from jaxslra.backend.precision import require_float64
+from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
 
 _State = TypeVar("_State")
@@ -53,19 +55,13 @@ def evaluate(
     return _evaluate_compiled(formula, arguments, batch_ndim, tuple(static.items()))
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree
+@dataclasses.dataclass(frozen=True)
 class Shared:
     """An argument of `evaluate` that has `core` axes of its own, and may lack the batch's."""
 
-    def __init__(self, value: Array, core: int) -> None:
-        self.value, self.core = value, core
-
-    def tree_flatten(self) -> tuple[tuple[Array], int]:
-        return (self.value,), self.core
-
-    @classmethod
-    def tree_unflatten(cls, core: int, children: tuple[Array]) -> "Shared":
-        return cls(children[0], core)
+    value: Array
+    core: int = dataclasses.field(metadata={"static": True})
 
 
 @default_settings

@@ -12,6 +12,7 @@ _Result = TypeVar("_Result")
 _DEFAULTS = {
     "jax_numpy_dtype_promotion": "standard",
     "jax_numpy_rank_promotion": "allow",
+    "jax_default_matmul_precision": None,
     "jax_debug_nans": False,
     "jax_debug_infs": False,
     "jax_transfer_guard_host_to_device": None,
@@ -21,11 +22,12 @@ _DEFAULTS = {
 
 
 def default_settings(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
-    """Run `function` without the checks that a caller may have turned on for their own code.
+    """Run `function` without the settings that a caller may have turned on for their own code.
 
-    The library mixes types and broadcasts as NumPy does, uses NaN to mark a missing sample and
-    infinity for an open bound, and sends checked arguments to the device on purpose. JAX traces a
-    custom rule after the call that made it has returned, so rules need this too.
+    The library mixes types and broadcasts as NumPy does, needs its products in float64, uses NaN
+    to mark a missing sample and infinity for an open bound, and sends checked arguments to the
+    device on purpose. JAX traces a custom rule after the call that made it has returned, so rules
+    need this too.
     """
 
     @functools.wraps(function)
@@ -35,6 +37,7 @@ def default_settings(function: Callable[_Args, _Result]) -> Callable[_Args, _Res
         with (
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision(None),
             jax.debug_nans(False),
             jax.debug_infs(False),
             jax.transfer_guard("allow"),

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import known_values
+from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch
 from jaxslra.model.boxes import ANGLE, DAMPING, Boxes
 from jaxslra.model.data import Data
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Bounds:
     """Limits on a mode, `amplitude·exp(-damping·t)·cos(2π·frequency·t + phase)`. It is a pytree.
@@ -131,7 +132,7 @@ def _check_ranges(boxes: Boxes, names: list[str], step: Any, data: Data) -> None
         for *_, box, field in np.argwhere(known.is_empty())[:1]:
             raise ValueError(
                 f"`{names[box]}.{'frequency' if field == ANGLE else 'damping'}` is empty or holds "
-                "NaN. Give (low, high) with low ≤ high, and None for an open end."
+                "NaN. Give (low, high) with low <= high, and None for an open end."
             )
         for *series, box in np.argwhere(known.is_aliased(real))[:1]:
             steps = np.broadcast_to(known_values(step), known.lower.shape[:-2])  # type: ignore[arg-type]

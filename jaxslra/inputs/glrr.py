@@ -54,13 +54,13 @@ def check_gamma(weights: Weights, x: Any, method: str, others: str) -> None:
     """Raise if Γ, which `method` needs and `others` do not, is too large or does not exist."""
     if isinstance(weights, Precision) and x.shape[-1] > MAX_DENSE_LENGTH:
         raise ValueError(
-            f"With a banded W, method {method!r} needs a dense Γ, and is limited to "
+            f"With a banded W, method {method!r} needs a dense Gamma, and is limited to "
             f"{MAX_DENSE_LENGTH} samples; `x` has {x.shape[-1]}. Use {others}, which scale."
         )
     if not known_observed(weights, x).all():
         raise ValueError(
-            f"Method {method!r} needs W⁻¹, which a missing sample or a zero weight rules out. "
-            f"Use {others}."
+            f"Method {method!r} needs the inverse of W, which a missing sample or a zero weight "
+            f"rules out. Use {others}."
         )
 
 

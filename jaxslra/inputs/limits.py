@@ -24,7 +24,8 @@ def check_rank(shape: tuple[int, ...], rank: int, name: str, *, written_out: boo
     if len(shape) > 1 and shape[-2] > 2 * rank:
         remedy = f"`x` has shape {shape}: time runs along the last axis, so you may want x.T."
     elif n > 2:
-        remedy = f"Use {name} ≤ {min((n - 1) // 2, highest_rank(n, written_out=written_out))}."
+        highest = min((n - 1) // 2, highest_rank(n, written_out=written_out))
+        remedy = f"Use a `{name}` of at most {highest}."
     else:
         remedy = "Any fit needs 3 samples."
     raise ValueError(f"`{name}` must be below half the {n} samples, not {rank}. {remedy}")
@@ -52,6 +53,6 @@ def check_size(n: int, rank: int, *, written_out: bool, channels: int = 1) -> No
             f"weights and the paper's functions. {lower} take a shorter series."
         )
     raise ValueError(
-        f"√samples × rank² is {n**0.5 * rank**2:,.0f}, above the limit of {MAX_ENTRIES // 2:,}. "
-        f"{lower} decimate the series."
+        f"sqrt(samples) × rank² is {n**0.5 * rank**2:,.0f}, above the limit of "
+        f"{MAX_ENTRIES // 2:,}. {lower} decimate the series."
     )

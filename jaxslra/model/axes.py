@@ -8,6 +8,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 
 from jaxslra.backend.arrays import Array, PyTree
+from jaxslra.backend.pytrees import pytree
 
 Record = TypeVar("Record")
 Axes = tuple[str, ...]
@@ -30,7 +31,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(array, static))
 def record(cls: type[Record]) -> type[Record]:
     """Make a class an immutable pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    return pytree(dataclasses.dataclass(frozen=True)(cls))
 
 
 def expect(value: object, kind: type[Record]) -> Record:

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax
 
 from jaxslra.backend.precision import FAR_POLE
+from jaxslra.backend.pytrees import exportable
 from jaxslra.model.observation import exponents_of
 from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.weights import Weights
 
 
+@exportable
 class StateSpace(NamedTuple):
     """s[c, n] = amplitudes[c] @ matrix^m @ b, with m counted from an end of the observed samples.
 
@@ -76,6 +78,7 @@ STATE_SPACE_AXES = (
 )
 
 
+@exportable
 class Estimate(NamedTuple):
     """A fitted model, with what its standard errors need. Each array has the batch's axes."""
 

@@ -43,8 +43,9 @@ _MESSAGES = {
         "the paper's methods, use method='cascade'."
     ),
     Status.BREAKDOWN: (
-        "The method could not evaluate the start. For the paper's methods Γ is not numerically "
-        "positive definite, or 'vpgn' met a missing sample. Use method='cascade' or another start."
+        "The method could not evaluate the start. For the paper's methods the matrix Gamma is not "
+        "numerically positive definite, or 'vpgn' met a missing sample. Use method='cascade' or "
+        "another start."
     ),
     Status.INFINITE_INPUT: "`x` holds an infinity. Replace it with NaN to treat it as missing.",
     Status.INVALID_WEIGHTS: (

@@ -118,7 +118,7 @@ def _run(
     if method == "vp":
         check_gamma(spec, x, method, "'s-vp' or 's-vp-h'")
     cause = (
-        "Γ is not numerically positive definite: `glrr` has roots too close together near the "
+        "Gamma is not numerically positive definite: `glrr` has roots too close together near the "
         "unit circle for this length. Use method='s-vp-h'."
         if method == "vp"
         else "Either the observed samples do not determine a series that obeys `glrr`, or its "

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array
 from jaxslra.backend.namespace import Shared, evaluate, evaluate_on_host, take_from_batch
+from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.frames import series_frame
 from jaxslra.model.poles import UNUSED
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _SHARED = {"dt": 0, "start_time": 0, "times": 1, "positions": 1, "variance": 0, "correlation": 0}
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Printed):
     """What `fit` returns. It is a pytree, and prints as a summary with a table of modes.

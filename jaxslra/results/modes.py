@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import evaluate
+from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.frames import valid_rows_frame
 from jaxslra.results.printing import Parts, Printed, describe, printable, with_error
 
@@ -25,7 +26,7 @@ _HELD = "† A constraint holds this value, so it has no error."
 _SHOWN_CHANNELS = 3
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Modes(Printed):
     """The modes of a fit, or their standard errors. It is a pytree, and prints as a table.

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.namespace import Shared, evaluate_on_host, take_from_batch
+from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.arrays import as_integer
 from jaxslra.inputs.response import as_frequencies, as_input
@@ -21,7 +22,7 @@ from jaxslra.results.printing import Parts, Printed, brief, describe, printable
 from jaxslra.results.transfer import Terms
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Response(Printed):
     """What `fit_response` returns. It is a pytree, and prints as a summary with a table of modes.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.convolution import convolve
 from jaxslra.backend.namespace import substitute
+from jaxslra.backend.pytrees import exportable
 from jaxslra.model.observation import Input
 from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.results import covariance, decomposition
@@ -17,6 +18,7 @@ from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import triangular_form
 
 
+@exportable
 class Terms(NamedTuple):
     """What a response has beside the modes of its impulse response, in units of x / scale."""
 

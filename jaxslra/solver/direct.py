@@ -16,7 +16,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
-from jaxslra.backend.compilation import Program, compiling
+from jaxslra.backend.compilation import Program, compiling, default_device
 from jaxslra.backend.host import ProgressBar, in_threads, to_host
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.padding import FEW, Capacity, capacity_for, padded
@@ -25,7 +25,13 @@ from jaxslra.model.data import Data
 from jaxslra.solver.first_stage import Outcome
 from jaxslra.solver.outlook import expects_second_stage
 from jaxslra.solver.solution import Solution, cropped
-from jaxslra.solver.stages import SecondStage, Stages, lockstep_width, with_hint
+from jaxslra.solver.stages import (
+    ACCELERATOR_SAMPLES,
+    SecondStage,
+    Stages,
+    lockstep_width,
+    with_hint,
+)
 
 # The second stage takes this many series in one call, which shares out the host's work for a call.
 SECOND_STAGE_WIDTH = 8
@@ -52,7 +58,7 @@ def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
     batch = _Batch(data, bar)
     if stages.first is not None:
         capacity = capacity_for(data, batch.size)
-        width = 1 if batch.size <= FEW else lockstep_width(capacity.channel * capacity.time)
+        width = _first_width(batch.size, capacity.channel * capacity.time)
         # A batch of one chunk gains nothing from leaving its slowest series for later.
         for hasty in (np.array(batch.size > width > 1), np.array(False)):
             program = functools.partial(
@@ -61,8 +67,7 @@ def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
             batch.run(program, np.flatnonzero(batch.interrupted), capacity, width)
     pending = np.flatnonzero(~batch.finished)
     # A thorough search takes long enough to be shown, and interrupted, series by series.
-    alone = len(pending) <= FEW or data.config.effort == "thorough"
-    width = 1 if alone else SECOND_STAGE_WIDTH
+    width = 1 if data.config.effort == "thorough" else _second_width(len(pending), data)
     if len(pending):
         if stages.first is not None:
             batch.take_hints()
@@ -70,6 +75,24 @@ def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
             capacity = capacity_for(data, len(pending))
             batch.run(functools.partial(_second, stages.second), pending, capacity, width)
     return batch.solution()
+
+
+def _first_width(size: int, samples: int) -> int:
+    """How many of `size` series, each of this many samples, the first stage takes in one call."""
+    if default_device().platform != "cpu":
+        return _accelerator_width(size, samples)
+    return 1 if size <= FEW else lockstep_width(samples)
+
+
+def _second_width(size: int, data: Data) -> int:
+    if default_device().platform != "cpu":
+        return _accelerator_width(size, math.prod(data.x.shape[-2:]) * data.config.max_rank)
+    return 1 if size <= FEW else SECOND_STAGE_WIDTH
+
+
+def _accelerator_width(size: int, samples: int) -> int:
+    """Powers of two let batches of many sizes share a program."""
+    return min(lockstep_width(samples, ACCELERATOR_SAMPLES), 1 << (size - 1).bit_length())
 
 
 def _solve_one(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
