@@ -194,3 +194,91 @@ def test_the_papers_objects():
     jacobian = jaxslra.vpgn_jacobian(x=CLEAN, coefs=coefs, tau=2, weights=None, method="vp")
     close(jacobian, np.transpose(slopes), atol=1e-6)
     close(jaxslra.project(CLEAN, [*coefs, -1], derivative="autodiff"), projection(coefs), 0, 1e-11)
+
+
+SECOND_RELEASE = {
+    "fit": "x, rank, *, dt=None, times=None, stable=False, bounds=None, loss='squared', "
+    "loss_scale=None, progress=True",
+    "fit_response": "x, input, rank, *, offset=False, feedthrough=False, transient=False, "
+    "multichannel=False",
+    "plot": "fit, x, dt=None, *, forecast=None",
+    "Bounds": "*, frequency=None, damping=None",
+    "Modes": "frequency, damping, amplitude, phase, valid, resolved",
+    "ARFit": "fit, ar_coefs",
+    "RankSelection": "rank, scores, fit",
+    "Fit.forecast": "self, steps",
+    "Fit.predict": "self, t",
+    "Fit.predict_errors": "self, t",
+    "Fit.components": "self",
+    "Fit.modes": "self, dt=None",
+    "Fit.mode_errors": "self, dt=None",
+    "Fit.to_frame": "self, x, forecast=0",
+    "Modes.to_frame": "self",
+    "Response.modes": "self, dt=None",
+    "Response.mode_errors": "self, dt=None",
+    "Response.impulse_response": "self, steps",
+    "Response.frequency_response": "self, frequency",
+    "Response.simulate": "self, input",
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", SECOND_RELEASE)
+def test_arguments_of_the_second_release(name):
+    released = inspect.signature(eval(f"lambda {SECOND_RELEASE[name]}: None")).parameters
+    present = inspect.signature(eval(f"jaxslra.{name}")).parameters
+    for place, old in enumerate(released.values()):
+        new = present[old.name]
+        assert old.kind == old.KEYWORD_ONLY or list(present)[place] == old.name
+        assert new.kind in (old.kind, new.POSITIONAL_OR_KEYWORD)
+        assert old.default is old.empty or new.default == old.default
+    for new in present.values():
+        optional = new.default is not new.empty or new.kind == new.VAR_KEYWORD
+        assert new.name in released or optional
+
+
+@pytest.mark.quick
+def test_names_and_status_codes_of_the_second_release():
+    classes = "ARFit Bounds Fit Modes RankSelection Response Status fit_response"
+    assert {*classes.split(), *SIGNATURES} <= set(jaxslra.__all__)
+    for code, name in enumerate(["TIMES", "INPUT", "BOUNDS", "LOSS"], start=8):
+        assert jaxslra.Status[f"INVALID_{name}"] == code and jaxslra.Status(code).message
+
+
+def test_times_bounds_and_losses():
+    t = np.sort(np.random.default_rng(0).uniform(0, 60, N))
+    fit = jaxslra.fit(np.exp(-0.02 * t) * np.cos(0.9 * t), 2, times=t)
+    close(fit.predict([70.0]), np.exp(-1.4) * np.cos(63), atol=1e-9)
+    close(fit.modes().frequency[0], 0.9 / (2 * np.pi), rtol=1e-9)
+    assert jaxslra.fit(1.01**T, 1, stable=True).modes().damping[0] == 0
+    band = jaxslra.Bounds(frequency=(0.15, 0.25))
+    close(jaxslra.fit(CLEAN, 2, bounds=band).modes().frequency[0], 1.3 / (2 * np.pi), rtol=1e-2)
+    close(jaxslra.fit(CLEAN, 4, bounds=[band]).signal, CLEAN, atol=1e-9)
+    spiky = CLEAN + 50.0 * (T == 30)
+    for loss in ("huber", "cauchy"):
+        close(jaxslra.fit(spiky, 4, loss=loss, loss_scale=0.01).signal, CLEAN, atol=2e-3)
+    counts = np.random.default_rng(0).poisson(40, N)
+    fit = jaxslra.fit(counts, 1, loss="poisson", fixed_poles=[1])
+    close([fit.signal[0], fit.noise_sd], [counts.mean(), 1], rtol=1e-7)
+
+
+def test_a_response():
+    u, h = noise(N), 3 * 0.8**T
+    x = np.convolve(u, h)[:N] + 5
+    response = jaxslra.fit_response(x=x, input=u, rank=1, offset=True, dt=0.5)
+    assert isinstance(response, jaxslra.Response) and not isinstance(response, jaxslra.Fit)
+    assert response and {response: 1} and response.converged and response.status == 0
+    assert response.iterations >= 0 and response.stationarity < 1e-10 and response.cost < 1e-18
+    assert response.message == jaxslra.Status.CONVERGED.message and response.noise_sd < 1e-9
+    assert "offset" in str(response) and "<table" in response._repr_html_()
+    close(response.signal, x, atol=1e-10)
+    close([response.offset, response.poles[0]], [5, 0.8], rtol=1e-10)
+    close(response.impulse_response(steps=4), h[:4], rtol=1e-10)
+    close(response.frequency_response(frequency=1.0), 3 / 1.8, rtol=1e-10)
+    close(response.simulate(input=[1.0, 0.0]), [8, 7.4], rtol=1e-10)
+    modes, errors = response.modes(dt=1.0), response.mode_errors(dt=1.0)
+    close([modes.damping[0], modes.amplitude[0]], [-np.log(0.8), 3], rtol=1e-10)
+    assert errors.damping[0] < 1e-9
+    batch = jaxslra.fit_response([x, 2 * x], u, 1, offset=True)
+    assert len(batch) == 2 and isinstance(batch[1], jaxslra.Response)
+    close(jax.tree.map(lambda leaf: leaf[1], batch).offset, 10, rtol=1e-10)
