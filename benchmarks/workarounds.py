@@ -23,9 +23,9 @@ from speed import in_turns
 from jaxslra.api import with_defaults
 from jaxslra.backend import banded, compilation, control, fourier, linalg
 from jaxslra.inputs.options import validate
-from jaxslra.inputs.padding import capacity_for, padded
-from jaxslra.solver.first_stage import first_stage
-from jaxslra.solver.second_stage import second_stage
+from jaxslra.lockstep.stage import first_stage
+from jaxslra.solve.padding import capacity_for, padded
+from jaxslra.solve.second_stage import second_stage
 
 PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {
     control.placeholder: control.zeros_like_result,

@@ -15,11 +15,12 @@ from jaxslra.backend.arrays import Array, to_real
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
 from jaxslra.backend.linalg import inverse
+from jaxslra.backend.platforms import by_available_platform
 from jaxslra.backend.precision import TINY
 from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
-from jaxslra.engines.local_model import LocalModel, least_squares_model
-from jaxslra.engines.protocol import Minimum
+from jaxslra.engine.local_model import LocalModel, least_squares_model
+from jaxslra.engine.minimum import Minimum
 from jaxslra.fitting import as_fit, fit_data
 from jaxslra.inputs.arrays import as_integer
 from jaxslra.inputs.losses import require_squared_loss
@@ -32,13 +33,15 @@ from jaxslra.model.status import Status
 from jaxslra.model.weights import Autoregressive
 from jaxslra.results.fit import Fit
 from jaxslra.results.printing import Parts, Printed, brief
-from jaxslra.solver.implicit import StageMinimum, implicit_solution
-from jaxslra.solver.newton import descend
-from jaxslra.solver.second_stage import second_stage
-from jaxslra.solver.solution import Solution
-from jaxslra.solver.stages import Stages, over_series
-from jaxslra.solver.steps import TRUST_REGION
-from jaxslra.solver.stopping import Stopping
+from jaxslra.search.newton import descend
+from jaxslra.search.steps import trust_region
+from jaxslra.search.stopping import Stopping
+from jaxslra.search.tuning import LOW_RANK
+from jaxslra.solve.implicit import StageMinimum, implicit_solution
+from jaxslra.solve.schedule import Stages
+from jaxslra.solve.second_stage import second_stage
+from jaxslra.solve.solution import Solution
+from jaxslra.solve.traced import over_series
 
 # The first rounds search afresh, since a signal fitted under the wrong noise may be far off.
 SEARCHING_ROUNDS = 3
@@ -118,8 +121,10 @@ def _solve_traced(data: Data, stages: Stages) -> Solution:
 
 def _differentiable(alternate: Callable[..., Any], data: Data) -> Solution:
     """One series' solution, with the noise as an implicit function of the data too."""
-    solution, minimum, found = sequential_vmap(alternate)(jax.lax.stop_gradient(data))
-    stages = (StageMinimum(minimum, finished=jnp.array(True)),)
+    solution, minimum, found = sequential_vmap(alternate, by_available_platform)(
+        jax.lax.stop_gradient(data)
+    )
+    stages = (StageMinimum(minimum),)
     identity = jnp.eye(len(found))
 
     @default_settings
@@ -209,7 +214,7 @@ def _fit_noise(
     problem = normalize(_with_noise(data, start))
     energy = problem.cost(jnp.zeros_like(problem.x))
     stopping = Stopping.for_data(energy, problem.window.length, MAX_NOISE_STEPS, data.tol)
-    point, steps = descend(evaluate, start, TRUST_REGION, stopping)
+    point, steps = descend(evaluate, start, trust_region(LOW_RANK), stopping)
     return point.angles, steps, stopping.is_stationary(point.model)
 
 

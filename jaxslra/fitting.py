@@ -19,15 +19,15 @@ from jaxslra.backend.arrays import Array, detached, namespace
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.host import ProgressBar, to_device, to_host
 from jaxslra.inputs.options import Layout
-from jaxslra.model.axes import expect, map_with_axes
+from jaxslra.model.axes import map_with_axes
 from jaxslra.model.data import Data
-from jaxslra.model.observation import Times
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.weights import Autoregressive, Diagonal
 from jaxslra.results.fit import Fit
-from jaxslra.solver.direct import solve_direct
-from jaxslra.solver.solution import Solution
-from jaxslra.solver.stages import Stages, solve_traced
+from jaxslra.solve.direct import solve_direct
+from jaxslra.solve.schedule import Stages
+from jaxslra.solve.solution import Solution
+from jaxslra.solve.traced import solve_traced
 from jaxslra.solver_choice import stages_for
 
 Result = TypeVar("Result")
@@ -106,7 +106,7 @@ def _estimate(xp: ModuleType, data: Data, layout: Layout, solution: Solution) ->
     if layout.tick is not None:
         tick = for_each(layout.tick, data.batch, 0)
         system = jax.tree.map(xp.asarray, system).in_steps(tick)
-        times = for_each(expect(data.observation, Times).ticks, data.batch, 1) * tick[..., None]
+        times = for_each(layout.times, data.batch, 1)
     if layout.positions is not None:
         positions = for_each(layout.positions, data.batch, 1)
     return Estimate(

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import Array, PyTree, detached
+from jaxslra.backend.batching import where_each
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
 from jaxslra.backend.host import ProgressBar, host_scan, to_device, to_host
@@ -27,9 +28,10 @@ from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.status import Status
 from jaxslra.results.fit import Fit
 from jaxslra.results.printing import Parts, Printed, brief, printable
-from jaxslra.solver.direct import solve_direct
-from jaxslra.solver.solution import Solution, cropped
-from jaxslra.solver.stages import Stages, over_series, solve_traced
+from jaxslra.solve.direct import solve_direct
+from jaxslra.solve.schedule import Stages
+from jaxslra.solve.solution import Solution, cropped
+from jaxslra.solve.traced import over_series, solve_traced
 from jaxslra.solver_choice import stages_for
 
 # Scores this close differ only by rounding, as when bounds leave an odd slot unused.
@@ -108,7 +110,7 @@ def select_rank(
     require_cascade(data, "select_rank")
     require_no_start(data, "select_rank")
     # All ranks but one are wrong, and the first stage would hand them on.
-    stages = stages_for(data)._replace(first=None)
+    stages = Stages(stages_for(data).second)
     if not is_direct((data, layout)):
         return _select_traced(*detached((data, layout)), stages)
 
@@ -162,16 +164,10 @@ def _try_ranks(
         score = _bic(xp, data, solution)
         # The lowest rank is kept whatever its score, so that a faulty series keeps its status.
         better = xp.asarray((score < best.score - TIE) | (rank == ranks[0]))
-
-        def keep(new: Array, old: Array) -> Array:
-            return xp.where(
-                better.reshape(better.shape + (1,) * (new.ndim - better.ndim)), new, old
-            )
-
         kept = _Best(
             rank=xp.where(better, rank, best.rank),
             score=xp.where(better, score, best.score),
-            solution=jax.tree.map(keep, solution, best.solution or solution),
+            solution=where_each(better, solution, best.solution or solution),
             latest=solution.state_space.forward_poles(),
         )
         return kept, score

@@ -14,10 +14,10 @@ from jaxslra.inputs.options import Layout
 from jaxslra.inputs.response import validate_response
 from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
-from jaxslra.model.observation import Input
+from jaxslra.observations.input import Input
 from jaxslra.results.response import Response
 from jaxslra.results.transfer import Terms
-from jaxslra.solver.solution import Solution
+from jaxslra.solve.solution import Solution
 
 
 @default_settings

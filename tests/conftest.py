@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 # Test processes already fill the cores, and idle BLAS threads spin.
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxslra import solver_choice
 from jaxslra.backend.compilation import HAS_QUICK_GENERATOR, SLOW_PASSES
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -62,8 +64,15 @@ def is_optimised(item):
     return item.get_closest_marker("optimised") is not None
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--without-first-stage", action="store_true", help="use only the second")
+
+
+def pytest_collection_modifyitems(config, items):
     """Begin with the longest tests, so that the workers finish together."""
+    if config.getoption("--without-first-stage"):
+        solver_choice.suits = lambda data: False
+        items[:] = [item for item in items if not item.get_closest_marker("first_stage")]
     items.sort(key=lambda item: not is_optimised(item))
 
 
@@ -93,11 +102,15 @@ def fresh_traces():
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def few_kernels():
+    """Each compiled kernel holds memory maps, and Linux allows a process 65530 of them.
+
+    What is cleared must be traced again, so it is put off for as long as is safe.
+    """
+    started, maps = time.monotonic(), Path("/proc/self/maps")
     yield
-    # Each compiled kernel holds memory maps, and Linux allows a process 65530 of them.
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 10_000:
+    has_compiled = time.monotonic() - started > 0.5
+    if has_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()

@@ -24,7 +24,7 @@ from series import POLES, N, noisy
 
 import jaxslra
 from jaxslra.backend import blas, compilation
-from jaxslra.solver import direct
+from jaxslra.solve import direct
 
 ROOT = Path(__file__).parents[1]
 

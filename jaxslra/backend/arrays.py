@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxslra.backend.copies import host_copy
-
 Tree = TypeVar("Tree")
 # A NumPy or a JAX array. Their union would reject every record that is typed with one of them.
 Array: TypeAlias = Any
@@ -51,7 +49,28 @@ def detached(tree: Tree) -> Tree:
     JAX may read a NumPy array in place, and after the call has returned. The caller could have
     changed it by then.
     """
-    return jax.tree.map(host_copy, tree)
+    return jax.tree.map(_host_copy, tree)
+
+
+def _host_copy(value: Array) -> Array:
+    """An un-jitted `vmap` or `grad` wraps the caller's array in a tracer. A rule can unwrap it."""
+    if isinstance(value, jax.core.Tracer):
+        return _through_grad(value)
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+@jax.custom_jvp
+def _through_grad(value: Array) -> Array:
+    return _through_vmap(value) if isinstance(value, jax.core.Tracer) else _host_copy(value)
+
+
+@jax.custom_batching.custom_vmap
+def _through_vmap(value: Array) -> Array:
+    return value
+
+
+_through_grad.defjvp(lambda primals, tangents: (_host_copy(*primals), *tangents))
+_through_vmap.def_vmap(lambda size, batched, value: (_host_copy(value), *batched))
 
 
 def shifted(values: jax.Array, offset: ArrayLike, length: int | None = None) -> jax.Array:

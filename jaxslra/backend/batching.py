@@ -7,15 +7,16 @@ is shared by all series, and is never copied for each.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxslra.backend.arrays import PyTree
+from jaxslra.backend.arrays import PyTree, namespace
 from jaxslra.backend.control import cond, fori_loop, varying_like
-from jaxslra.backend.platforms import across_devices, by_platform, dividing_axes, mesh_of
+from jaxslra.backend.meshes import across_devices, dividing_axes, mesh_of
+from jaxslra.backend.platforms import by_available_platform, by_platform
 from jaxslra.backend.settings import default_settings
 
 Output = TypeVar("Output")
@@ -39,7 +40,7 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
     @wrapped.def_vmap
     def rule(size: int, batched: Sequence[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
         args = jax.tree.map(lambda leaf, own: leaf if own else leaf[None], args, tuple(batched))
-        out = flattened(wrapped, 2, *args)
+        out = _flattened(wrapped, 2, *args)
         return out, jax.tree.map(lambda _: True, out)
 
     def single(*args: PyTree) -> Output:
@@ -48,16 +49,22 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
     return single
 
 
-def sequential_vmap(function: Callable[..., Output]) -> Callable[..., Output]:
+def sequential_vmap(
+    function: Callable[..., Output], choose: Callable[..., Any] = by_platform
+) -> Callable[..., Output]:
     """Make `vmap` run `function` on one element after another when lowered for a CPU.
 
     No LAPACK call is then batched: jaxlib 0.10.2 deadlocks when two large batched ones run at
     once. Accelerators get vectorised chunks. The conditions of `with_batch_rule` apply.
     """
-    return with_batch_rule(functools.partial(map_series, function))
+    return with_batch_rule(functools.partial(map_series, function, choose=choose))
 
 
-def map_series(function: Callable[..., Output], *args: PyTree) -> Output:
+def map_series(
+    function: Callable[..., Output],
+    *args: PyTree,
+    choose: Callable[..., Any] = by_available_platform,
+) -> Output:
     """`function` of each series: one after another on a CPU, in vectorised chunks elsewhere."""
     if batch_size(args) == 1:
         return _on_only(function, *args)
@@ -68,7 +75,7 @@ def map_series(function: Callable[..., Output], *args: PyTree) -> Output:
     def vectorised(*args: PyTree) -> Output:
         return in_chunks(functools.partial(_vmap, function), _chunk_width(args), *args)
 
-    return by_platform(in_turn, vectorised, *args)
+    return choose(in_turn, vectorised, *args)
 
 
 def replace_where(
@@ -80,7 +87,7 @@ def replace_where(
         return in_turn(pending, results, *args)
     # Few series are pending, as a rule, so a chunk is one warp of a GPU.
     vectorised = functools.partial(replace_in_chunks, functools.partial(_vmap, function), 32)
-    return by_platform(in_turn, vectorised, pending, results, *args)
+    return by_available_platform(in_turn, vectorised, pending, results, *args)
 
 
 def replace_in_chunks(
@@ -107,10 +114,12 @@ def broadcast_batch(batch: PyTree) -> PyTree:
 
 
 def where_each(condition: jax.Array, if_true: Output, if_false: Output) -> Output:
-    """One of two pytrees, for one series or for each of a batch."""
+    """One of two pytrees, for one series or for each of a batch, in the condition's library."""
+    xp = namespace(condition)
 
     def choose(one: jax.Array, other: jax.Array) -> jax.Array:
-        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, one.ndim)), one, other)
+        spread = xp.expand_dims(condition, tuple(range(condition.ndim, one.ndim)))
+        return xp.where(spread, one, other)
 
     return jax.tree.map(choose, if_true, if_false)
 
@@ -236,7 +245,7 @@ def _vmap(function: Callable[..., Output], *args: PyTree) -> Output:
     return jax.vmap(function, axes, axis_size=batch_size(args))(*squeezed)
 
 
-def flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Output:
+def _flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Output:
     """A function of a batch, applied to several leading axes."""
     batch = _batch_shape(args, axes)
 
@@ -255,8 +264,8 @@ def flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Outp
 
 
 def _over_axes(function: Callable[..., Output], axes: int, args: PyTree) -> Output:
-    """As `flattened`, and each device gets its own series."""
-    on_device = functools.partial(flattened, function, axes)
+    """As `_flattened`, and each device gets its own series."""
+    on_device = functools.partial(_flattened, function, axes)
     mesh = mesh_of(args)
     names = _batch_sharding(mesh, args, axes)
     if not any(names):

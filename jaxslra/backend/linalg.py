@@ -6,7 +6,6 @@ solves, which can deadlock in batches (see `sequential_vmap`). Each takes one ma
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import sequential_vmap
-from jaxslra.backend.control import SMALL, Tree, fori_loop, varying_like
+from jaxslra.backend.control import SMALL, Tree, varying_like
 from jaxslra.backend.settings import default_settings
 
 # A matrix product of up to this many multiplications is quicker as a sum than as a library call.
@@ -183,46 +182,6 @@ def pseudorandom(rows: int, columns: int, stride: int | None = None) -> jax.Arra
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         index = (index ^ (index >> 15)) * np.uint32(multiplier)
     return jnp.asarray(index.astype(float) / 2.0**32 - 0.5)
-
-
-class Doubler(NamedTuple):
-    """A matrix P beside [I P]: one product with the latter doubles a table, and copies nothing.
-
-    Each squaring is a library call and two kernels that all squarings share.
-    """
-
-    matrix: jax.Array
-    wide: jax.Array
-
-    @classmethod
-    def of(cls, matrix: jax.Array) -> "Doubler":
-        k = len(matrix)
-        wide = jax.lax.pad(matrix, matrix.dtype.type(0), [(0, 0, 0), (k, 0, 0)]) + np.eye(k, 2 * k)
-        return cls(matrix, wide)
-
-    @classmethod
-    def power(cls, squares: list["Doubler"], exponent: jax.Array) -> jax.Array:
-        """P^exponent, given P, P², P⁴ and so on."""
-        bits = (exponent >> np.arange(len(squares)) & 1).astype(bool)[:, None, None]
-        identity = jnp.eye(len(squares[0].matrix), dtype=squares[0].matrix.dtype)
-        factors = jnp.where(bits, jnp.stack([square.matrix for square in squares]), identity[None])
-        return fori_loop(len(squares), lambda k, product: product @ factors[k], identity, factors)
-
-    @jax.jit
-    def squared(self) -> "Doubler":
-        """P². A power that a table uses never comes near the limit; those beyond are dropped."""
-        square = self.matrix @ self.matrix
-        return Doubler.of(jnp.where(abs2(jax.lax.stop_gradient(square)) < 1e60, square, 0))
-
-
-def doubled_table(rows: jax.Array, squares: list[Doubler]) -> jax.Array:
-    """`rows[i] @ P^k` at [i, k], for each k below 2^m, given the m matrices P, P², P⁴ and so on."""
-    table = rows
-    for square in reversed(squares):
-        # One row would compile two kernels as a library call.
-        times = product if len(table) == 1 else jax.lax.dot
-        table = times(table, square.wide).reshape(-1, rows.shape[1])
-    return table.reshape(len(rows), -1, rows.shape[1])
 
 
 def stored(values: Tree) -> Tree:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -30,7 +30,7 @@ def pytree(cls: Class) -> Class:
         values, description = flatten(node)
         return list(zip(keys, values, strict=True)), description
 
-    def unflatten(description: Any, values: Sequence[Any]) -> object:
+    def unflatten(description: Any, values: Iterable[Any]) -> object:
         node: object = object.__new__(cls)
         vars(node).update(zip(static + children, (*description[1:], *values), strict=True))
         return node

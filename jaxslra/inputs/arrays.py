@@ -12,7 +12,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, detached, known_values
 from jaxslra.backend.compilation import is_direct
 from jaxslra.backend.precision import require_float64
-from jaxslra.inputs.labels import check_labels
+from jaxslra.inputs.calendar.labels import check_labels
 
 
 def as_array(value: object, name: str, *, real: bool = False, copy: bool = True) -> Array:

@@ -1,5 +1,6 @@
 """Check the arguments of a fit, as far as they are known, and gather them in `Data`."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any
@@ -18,8 +19,8 @@ from jaxslra.inputs.arrays import (
     first_index,
 )
 from jaxslra.inputs.bounds import with_constraints
+from jaxslra.inputs.calendar.labels import check_aligned, check_orientation
 from jaxslra.inputs.glrr import as_glrr, check_gamma
-from jaxslra.inputs.labels import check_aligned, check_orientation
 from jaxslra.inputs.limits import MAX_AR_ORDER, check_rank, check_size
 from jaxslra.inputs.losses import with_loss
 from jaxslra.inputs.times import sample_times
@@ -30,6 +31,7 @@ from jaxslra.model.data import Config, Data
 from jaxslra.model.poles import UNUSED, Poles, valid_poles
 from jaxslra.model.problem import enough_samples
 from jaxslra.model.weights import Diagonal, Weights
+from jaxslra.observations.even import Even
 
 METHODS = ("cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn")
 EFFORTS = ("quick", "normal", "thorough")
@@ -44,7 +46,9 @@ class Layout:
     start_time: Array | None = array(default=None)
     step_text: str | None = static(default=None)  # the unit of time, where an uneven index set it
     positions: Array | None = array("sample", default=None)  # of the samples, on a gapped grid
-    tick: Array | None = array(default=None)  # in steps, if the times are uneven
+    # If the times are uneven: each sample's, and the length of a tick, in steps.
+    times: Array | None = array("time", default=None)
+    tick: Array | None = array(default=None)
 
 
 def validate(
@@ -88,10 +92,13 @@ def validate(
     check_size(n, config.max_rank, written_out=written_out, channels=channels)
     _check_observed(x, weights, config.max_rank, rank_name)
     init_poles, init_glrr, fixed_poles = _as_start(options, x, config.max_rank)
+    if init_poles is not None or init_glrr is not None:  # there is no search
+        config = dataclasses.replace(config, effort="normal")
     data = Data(
         config=config,
         x=x,
         weights=weights,
+        observation=Even(),
         rank=np.array(config.max_rank),  # type: ignore[arg-type]
         length=np.array(n),  # type: ignore[arg-type]
         channels=np.array(channels),  # type: ignore[arg-type]
@@ -112,6 +119,7 @@ def validate(
         start_time=sampling.start_time,
         step_text=sampling.step_text,
         positions=sampling.positions,
+        times=sampling.times,
         tick=tick,
     )
     return with_loss(data, options), layout
@@ -136,7 +144,7 @@ def require_no_start(data: Data, caller: str) -> None:
 
 def check_noise_order(data: Data, order: int) -> None:
     """Raise unless `fit_ar` can estimate noise of this order beside the signal."""
-    if data.observation is not None:
+    if not data.observation.is_identity:
         require_grid("`fit_ar`", "call `fit` with the noise's covariance as `banded_covariance`")
     n, rank = data.x.shape[-1], data.config.max_rank
     observed = known_observed(data.weights, data.x)

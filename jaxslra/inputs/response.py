@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch, first_index
-from jaxslra.inputs.labels import check_aligned, check_labels
+from jaxslra.inputs.calendar.labels import check_aligned, check_labels
 from jaxslra.inputs.options import Layout, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
-from jaxslra.model.observation import Input
+from jaxslra.observations.input import Input
 
 
 def validate_response(
@@ -26,7 +26,7 @@ def validate_response(
 ) -> tuple[Data, Layout]:
     """The data for the response `x`, given the flags of `Input` and every option of `fit`."""
     data, layout = validate(x, rank, options, multichannel=multichannel, written_out=True)
-    if data.observation is not None or layout.positions is not None:
+    if layout.times is not None or layout.positions is not None:
         raise ValueError(
             "`fit_response` needs the input at every even step, but the sample times are uneven, "
             "skip points or are traced. Put both series on one grid, with NaN where `x` is "

@@ -10,9 +10,9 @@ import numpy as np
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.batching import over_batch
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
-from jaxslra.inputs.grid import Clock, Grid, even_grid, gapped_grid, number_clock
-from jaxslra.inputs.labels import increasing_stamps, labelled_parts, report_uneven
-from jaxslra.inputs.stamps import Stamps, clocks, elapsed_clock, is_even, step_text
+from jaxslra.inputs.calendar.grid import Clock, Grid, even_grid, gapped_grid, number_clock
+from jaxslra.inputs.calendar.labels import increasing_stamps, labelled_parts, report_uneven
+from jaxslra.inputs.calendar.stamps import Stamps, clocks, elapsed_clock, is_even, step_text
 
 
 class Sampling(NamedTuple):

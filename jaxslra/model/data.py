@@ -1,6 +1,7 @@
 """The checked arguments of a fit: `Data` is traced, and `Config` shapes the compiled program."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 from jaxslra.model.axes import array, record, static
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.losses import Loss
-from jaxslra.model.observation import Input, Times
 from jaxslra.model.poles import Poles
 from jaxslra.model.weights import Weights
+
+if TYPE_CHECKING:
+    from jaxslra.observations.base import Observation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Data:
     config: Config = static()
     x: jax.Array = array("channel", "time")  # NaN where missing
     weights: Weights = array("channel")
+    observation: "Observation" = array()
     # The sizes before padding.
     rank: jax.Array = array()
     length: jax.Array = array()
@@ -42,7 +46,6 @@ class Data:
     fixed_poles: jax.Array | None = array("fixed", default=None)
     bounds: Boxes | None = array(default=None)
     loss: Loss | None = array(default=None)  # unless it is the squared one
-    observation: Times | Input | None = array(default=None)
 
     @property
     def batch(self) -> tuple[int, ...]:

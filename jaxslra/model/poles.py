@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.precision import FAR_POLE
+from jaxslra.backend.precision import EPS, FAR_POLE
 
 FREE, FIXED, UNUSED = 0, 1, 2
+# The most that a mode grows or decays in one tick of uneven times: about log(FAR_POLE).
+FASTEST_RATE = 200.0
+# The most that a mode turns in one tick. At half a turn a pair would become two negative poles.
+WIDEST_ANGLE = 0.9 * np.pi
 
 
 class Poles(NamedTuple):
@@ -37,6 +41,17 @@ def reciprocal(values: jax.Array) -> jax.Array:
     """1/values, with `FAR_POLE` for 1/0."""
     zero = jnp.abs(values) < 1 / FAR_POLE
     return jnp.where(zero, FAR_POLE, 1 / jnp.where(zero, 1, values))
+
+
+def exponents_of(poles: Array, real: bool) -> Array:
+    """log(poles), for NumPy or JAX. Between samples a real pole can have no sign."""
+    xp = poles.__array_namespace__()
+    limit = np.exp(FASTEST_RATE)
+    growth = xp.log(xp.clip(abs(poles), 1 / limit, limit))
+    angle = xp.angle(poles)
+    # A pole on the unit circle is there only up to its rounding.
+    growth = xp.where(abs(growth) <= 2 * EPS, 0, growth)
+    return growth + 1j * (xp.where(poles.imag == 0, 0, angle) if real else angle)
 
 
 def slot_counts(values: jax.Array, real: bool) -> jax.Array:

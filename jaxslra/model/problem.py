@@ -1,6 +1,6 @@
 """One series, made ready for the solver: scaled, with its weights factorised, and checked."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from jaxslra.model.axes import expect, record, static
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.data import Config, Data
 from jaxslra.model.losses import Loss
-from jaxslra.model.observation import Input, Times
 from jaxslra.model.poles import finite_poles, valid_poles
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Weights
+
+if TYPE_CHECKING:
+    from jaxslra.observations.base import Observation
 
 
 class Window(NamedTuple):
@@ -46,7 +48,7 @@ class Problem:
     fixed: jax.Array  # the poles that the signal must have
     bounds: Boxes | None  # if the free poles have limits
     loss: Loss | None  # in the units of this problem, unless it is the squared one
-    observation: Times | Input | None
+    observation: "Observation"
     scale: jax.Array  # the user's x was divided by this,
     weight_scale: jax.Array  # and W by this
     fault: jax.Array  # the `Status` of faulty input, or zero
@@ -71,20 +73,8 @@ class Problem:
         return expect(self.bounds, Boxes)
 
     @property
-    def times(self) -> Times:
-        """The observation of a problem with uneven times."""
-        return expect(self.observation, Times)
-
-    @property
-    def source(self) -> Input:
-        """The observation of a problem with a known input."""
-        return expect(self.observation, Input)
-
-    @property
     def span(self) -> jax.Array:
         """The window's length, in the steps that poles refer to."""
-        if self.observation is None:
-            return self.window.length
         return self.observation.span(*self.window)
 
     def cost(self, signal: jax.Array) -> jax.Array:
@@ -140,16 +130,15 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
         Status.INVALID_START: ~_valid_start(data),
     }
     fixed = jnp.zeros(0) if data.fixed_poles is None else data.fixed_poles
-    bounds, observation, fault = data.bounds, data.observation, jnp.int32(0)
+    bounds = data.bounds
     if bounds is not None:
         bounds, possible = bounds.closed(not jnp.iscomplexobj(x), data.rank - len(fixed))
         faults[Status.INVALID_BOUNDS] = ~possible
     if data.loss is not None:
         faults[Status.INVALID_LOSS] = ~data.loss.is_valid(x, weights.observed)
-    if observation is not None:
-        observation, fault = observation.prepared(
-            data.length, data.rank, weights.observed, used_channels
-        )
+    observation, fault = data.observation.prepared(
+        data.length, data.rank, weights.observed, used_channels
+    )
     for status, found in reversed(faults.items()):
         fault = jnp.where(found, jnp.int32(status), fault)
     largest = jnp.where(fault == 0, largest, 0)

@@ -10,8 +10,7 @@ import jax
 
 from jaxslra.backend.precision import FAR_POLE
 from jaxslra.backend.pytrees import exportable
-from jaxslra.model.observation import exponents_of
-from jaxslra.model.poles import UNUSED, Poles
+from jaxslra.model.poles import UNUSED, Poles, exponents_of
 from jaxslra.model.weights import Weights
 
 

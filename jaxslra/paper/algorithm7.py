@@ -6,19 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.control import placeholder, select, while_loop
-from jaxslra.engines.local_model import LocalModel
-from jaxslra.engines.protocol import Engine, Minimum
+from jaxslra.engine.local_model import LocalModel
+from jaxslra.engine.minimum import Minimum
+from jaxslra.engine.shell import Engine
 from jaxslra.model.data import Data
 from jaxslra.model.glrr import finite_glrr, from_roots, normalise, roots
 from jaxslra.model.poles import Poles
 from jaxslra.paper import vpgn
-from jaxslra.solver.esprit import esprit_start
-from jaxslra.solver.newton import Descent, descend
-from jaxslra.solver.second_stage import conclude, prepare, search_at_effort
-from jaxslra.solver.solution import Solution
-from jaxslra.solver.start import given_start
-from jaxslra.solver.steps import StepRule, inverse_hessian
-from jaxslra.solver.stopping import Stopping
+from jaxslra.search.esprit import esprit_start
+from jaxslra.search.newton import Descent, descend
+from jaxslra.search.search import search
+from jaxslra.search.start import given_start
+from jaxslra.search.steps import StepRule, inverse_hessian
+from jaxslra.search.stopping import Stopping
+from jaxslra.solve.second_stage import conclude, prepare
+from jaxslra.solve.solution import Solution
 
 
 def solve(data: Data) -> tuple[Solution, Minimum]:
@@ -30,7 +32,7 @@ def solve(data: Data) -> tuple[Solution, Minimum]:
     mismatch = jnp.linalg.norm(engine.problem.whiten(found.signal - engine.signal(point)))
     tangent = jnp.hypot(point.model.tangent, mismatch)
     model = point.model._replace(cost=found.model.cost, tangent=tangent)
-    return conclude(engine, stopping, point, model, found.signal, iterations)
+    return conclude(engine, stopping, Descent(point, iterations), model, found.signal)
 
 
 def _line_search(newton: bool) -> StepRule:
@@ -40,9 +42,9 @@ def _line_search(newton: bool) -> StepRule:
         whitener, correction = inverse_hessian(model, 0.0)
         factor = whitener @ correction if newton else whitener
         gamma = jnp.minimum(radius, 1)
-        return gamma * factor @ (model.downhill @ factor), gamma
+        return gamma * factor @ (model.negative_gradient @ factor), gamma
 
-    return StepRule(propose, shrink=0.5, grow=2.0**51, patience=51)
+    return StepRule(propose, shrink=0.5, grow=2.0**51, stall_limit=51)
 
 
 class _Attempts(NamedTuple):
@@ -70,7 +72,7 @@ def _descend_or_search(data: Data, engine: Engine, stopping: Stopping) -> Descen
     if config.effort == "quick":
         return run(first)
 
-    lowest = search_at_effort(engine, stopping, data.hint).point
+    lowest = search(engine, stopping, data.hint).point
     starts = jnp.stack([first, from_roots(lowest.poles.values)])
     target = lowest.model.cost + stopping.margin(lowest.model.cost)
 

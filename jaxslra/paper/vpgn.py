@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.control import cond, over_channels
-from jaxslra.engines.local_model import LocalModel, Reduced, combine
+from jaxslra.engine.local_model import LocalModel, Reduced, combine
 from jaxslra.model.glrr import choose_pivot, normalise
 from jaxslra.model.weights import Precision, Weights
 from jaxslra.paper.projectors import JacobianParts, Projector, jacobian_parts, projector
@@ -56,7 +56,7 @@ def _reduce(
     weighted = jnp.where(sound, weights.apply(x - signal), jnp.nan)
     reduced = Reduced(
         cost=weighted @ (x - signal),
-        downhill=jacobian.jac_perp @ weighted,
+        negative_gradient=jacobian.jac_perp @ weighted,
         jac_perp=weights.whiten(jacobian.jac_perp).T,
         jac_parallel=weights.whiten(jacobian.jac_parallel).T,
         second_order=jacobian.forces @ jacobian.jac_perp.T,

@@ -22,7 +22,6 @@ from jaxslra.backend.namespace import (
     with_derivative,
 )
 from jaxslra.backend.precision import EPS, TINY
-from jaxslra.inputs.padding import column_capacity, with_edges_repeated
 from jaxslra.model.poles import FREE, UNUSED
 from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.model.weights import Diagonal, Weights
@@ -38,6 +37,7 @@ from jaxslra.results.triangular import (
     partners,
     sides,
 )
+from jaxslra.solve.padding import column_capacity, with_edges_repeated
 
 # Directions weaker than this share of a column are rounding noise.
 RIDGE = 64 * EPS

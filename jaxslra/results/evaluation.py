@@ -11,12 +11,11 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import blocks, constant, lower_inverse, possibly, repeat
+from jaxslra.backend.powers import consecutive_powers, powers
 from jaxslra.backend.precision import EPS, FAR_POLE
 from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.results.triangular import chain_labels, diagonal, logarithm, without_spikes
 
-# A float counts whole steps exactly up to this many binary digits.
-DIGITS = 53
 # Up to this norm, so many terms of the exponential's series reach rounding: 0.5¹⁵/15! < EPS.
 EXP_RADIUS, EXP_TERMS = 0.5, 14
 
@@ -127,7 +126,7 @@ def map_states(
         if generator:
             result = _exponential(flow, b, times)
         elif consecutive:
-            result = _consecutive_powers(stepper.matrix, stepper.b, times, chosen)
+            result = consecutive_powers(stepper.matrix, stepper.b, times, chosen)
         else:
             result = stepper.states(times)
         return (chosen[..., None, :] * result).sum(0)
@@ -153,7 +152,7 @@ class _Stepper(NamedTuple):
             smooth = _exponential(self.logarithm, smooth, times - whole)
             smooth = smooth if xp.iscomplexobj(self.matrix) else smooth.real
             start = smooth + xp.where((times == whole)[..., None, :], self.spikes, 0)
-        return _powers(self.matrix, start, whole)
+        return powers(self.matrix, start, whole[..., None, :])
 
 
 def _stepper(
@@ -216,39 +215,6 @@ def _inverse(system: StateSpace, regular: StateSpace, members: Array) -> Array:
     return _among(members, lower_inverse(_among(members, matrix) + diagonal(1 - members)))
 
 
-def _powers(step: Array, vectors: Array, counts: Array) -> Array:
-    """step^counts[k] @ vectors[:, k], by repeated squaring."""
-    xp = namespace(step)
-
-    def next_digit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        counts, power, vectors = state
-        half = xp.floor(counts / 2)
-        vectors = xp.where((counts > 2 * half)[..., None, :], power @ vectors, vectors)
-        # A power that no count needs could overflow.
-        power = xp.where(half.max(-1, initial=0)[..., None, None] > 0, power, 0)
-        return half, power @ power, vectors
-
-    left, _, vectors = repeat(next_digit, (counts, step, vectors), DIGITS, lambda s: s[0] > 0)
-    return xp.where(left[..., None, :] > 0, np.inf, vectors) if possibly(left > 0) else vectors
-
-
-def _consecutive_powers(step: Array, b: Array, counts: Array, used: Array) -> Array:
-    """step^counts[k] @ b, where the used counts differ by less than their number."""
-    xp, length = namespace(step), counts.shape[-1]
-    highest = counts.max(-1, keepdims=True, initial=0)
-    lowest = xp.where(used > 0, counts, highest).min(-1, keepdims=True, initial=np.inf)
-    lowest = xp.minimum(lowest, highest)
-    table, power = _powers(step, b, lowest), step
-    while (width := table.shape[-1]) < length:
-        power = xp.where((highest - lowest)[..., None] >= width, power, 0)
-        table = xp.concatenate([table, power @ table[..., : length - width]], axis=-1)
-        power = power @ power
-    index = xp.maximum(counts - lowest, 0).astype(int)
-    if not possibly(index != np.arange(length)):
-        return table[..., :length]
-    return xp.take_along_axis(table, index[..., None, :], axis=-1)
-
-
 def _exponential(generator: Array, b: Array, times: Array) -> Array:
     """exp(times[k]·generator) @ b for times ≥ 0: a series for a short unit, then its powers."""
     xp, size = namespace(generator), b.shape[-2]
@@ -264,4 +230,4 @@ def _exponential(generator: Array, b: Array, times: Array) -> Array:
         return start + spans / order * (generator @ total), order - 1
 
     total, _ = repeat(horner, (start, xp.asarray(float(EXP_TERMS))), EXP_TERMS)
-    return _powers(total[..., :size], total[..., size:], whole)
+    return powers(total[..., :size], total[..., size:], whole[..., None, :])

@@ -13,7 +13,7 @@ from jaxslra.backend.arrays import Array
 from jaxslra.backend.namespace import Shared, evaluate, evaluate_on_host, take_from_batch
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
-from jaxslra.inputs.frames import series_frame
+from jaxslra.inputs.calendar.frames import series_frame
 from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.status import Status
@@ -23,7 +23,7 @@ from jaxslra.results.modes import Modes, table
 from jaxslra.results.printing import Parts, Printed, describe, printable
 
 if TYPE_CHECKING:
-    from jaxslra.inputs.frames import DataFrame
+    from jaxslra.inputs.calendar.frames import DataFrame
 
 # The fields of an `Estimate` that a batch may share, and the axes that each has for one series.
 _SHARED = {"dt": 0, "start_time": 0, "times": 1, "positions": 1, "variance": 0, "correlation": 0}

@@ -10,11 +10,11 @@ import numpy as np
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import evaluate
 from jaxslra.backend.pytrees import pytree
-from jaxslra.inputs.frames import valid_rows_frame
+from jaxslra.inputs.calendar.frames import valid_rows_frame
 from jaxslra.results.printing import Parts, Printed, describe, printable, with_error
 
 if TYPE_CHECKING:
-    from jaxslra.inputs.frames import DataFrame
+    from jaxslra.inputs.calendar.frames import DataFrame
 
 _UNRESOLVED = (
     "* This amplitude and phase do not describe the mode: its pole (nearly) coincides with "

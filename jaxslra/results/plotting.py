@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxslra.inputs import frames
+from jaxslra.inputs.calendar import frames
 from jaxslra.inputs.result_arguments import as_fitted_data, as_steps, as_time_step
 from jaxslra.model.poles import UNUSED
 from jaxslra.model.status import Status

@@ -9,8 +9,8 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.convolution import convolve
 from jaxslra.backend.namespace import substitute
 from jaxslra.backend.pytrees import exportable
-from jaxslra.model.observation import Input
 from jaxslra.model.state_space import Estimate, StateSpace
+from jaxslra.observations.input import Input
 from jaxslra.results import covariance, decomposition
 from jaxslra.results.covariance import tangent_system
 from jaxslra.results.evaluation import map_states, outputs

@@ -1,0 +1,1 @@
+"""The basis for even steps: chains of all-pass sections."""

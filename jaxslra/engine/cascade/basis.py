@@ -1,0 +1,149 @@
+"""The cascade's `Basis`: all-pass chains over a window of even steps.
+
+It stays accurate where poles meet, as in a trend. docs/engine.md has the derivation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.backend.arrays import from_real
+from jaxslra.backend.batching import any_in_batch
+from jaxslra.backend.control import cond, over_channels
+from jaxslra.backend.linalg import abs2
+from jaxslra.engine.cascade.all_pass import AllPassBasis, all_pass_basis, eigenvectors
+from jaxslra.engine.cascade.chart import BoundedChart
+from jaxslra.engine.cascade.columns import CascadeColumns
+from jaxslra.engine.cascade.extrapolation import extrapolate
+from jaxslra.engine.cascade.tables import Grid, tabulate
+from jaxslra.engine.charts import FreeChart
+from jaxslra.engine.constraints import fixed_changes
+from jaxslra.engine.local_model import Amplitudes
+from jaxslra.engine.protocol import Chart, Coefficients
+from jaxslra.engine.removal import constraint_costs
+from jaxslra.model.poles import FIXED, FREE, Poles
+from jaxslra.model.problem import Problem, Window
+from jaxslra.model.state_space import StateSpace
+
+
+class System(NamedTuple):
+    """The series `rows @ matrixᵐ @ b`, with m counted within the window as `tabulate` does."""
+
+    grid: Grid
+    matrix: jax.Array
+    rows: jax.Array
+    b: jax.Array
+    backward: jax.Array
+
+    def inside(self) -> jax.Array:
+        """The series within the window, and zero outside: (rows, n)."""
+        grid, matrix, rows, b, backward = self
+        return tabulate(grid, matrix, rows, b[None], backward).series(grid)
+
+    def with_missing_ends(self, inside: jax.Array, problem: Problem) -> jax.Array:
+        """The series at every sample, given its part `inside` the window."""
+        return cond(
+            any_in_batch(problem.window.length < problem.length),
+            lambda: inside + extrapolate(*self),
+            lambda: inside,
+            like=problem.x,
+        )
+
+
+class CascadeBasis(NamedTuple):
+    """The rows Aᵐb of all-pass chains."""
+
+    chains: AllPassBasis
+    grid: Grid
+
+    @classmethod
+    def of(cls, poles: Poles, window: Window, problem: Problem) -> "CascadeBasis":
+        return cls(all_pass_basis(poles, window.length, problem.real), Grid(problem.n, window))
+
+    @property
+    def poles(self) -> Poles:
+        return self.chains.outward_poles
+
+    def columns(self, problem: Problem) -> CascadeColumns:
+        return CascadeColumns.of(self.chains, self.grid)
+
+    def chart(self, problem: Problem, negative_gradient: jax.Array) -> Chart:
+        if problem.bounds is not None:
+            return BoundedChart.at(self, problem)
+        scale = jnp.sqrt(jnp.where(self.chains.role == FREE, 1 - abs2(self.chains.mirrors), 0))
+        return FreeChart.of(self, scale, problem.real)
+
+    def moved(self, shift: jax.Array) -> Poles:
+        return self.chains.moved(shift)
+
+    def removal_costs(self, amplitudes: Amplitudes) -> jax.Array:
+        chains = self.chains
+        return constraint_costs(eigenvectors(chains), chains.poles, amplitudes, chains.real)
+
+    def system(self, at: Coefficients, problem: Problem) -> System:
+        """The channels' signals, as a function of the fixed poles too."""
+        chains = self.chains
+        matrix = chains.shifted(at.shift)
+        if len(problem.fixed):
+            matrix += _fixed_change(chains, problem)
+        amplitudes = from_real(at.amplitudes, chains.real)
+        return System(self.grid, matrix, amplitudes, chains.b, chains.backward)
+
+    def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
+        system, (first, length) = self.system(at, problem), self.grid.window
+        return StateSpace(
+            matrix=system.matrix,
+            b=system.b,
+            amplitudes=system.rows,
+            poles=self.chains.poles,
+            backward=system.backward,
+            role=self.chains.role,
+            held=held,
+            first=first.astype(float),
+            last=(first + length - 1).astype(float),
+        )
+
+    def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
+        system = self.system(at, problem)
+        return system.with_missing_ends(system.inside(), problem)
+
+    def signal_change(self, at: Coefficients, by: Coefficients, problem: Problem) -> jax.Array:
+        """[Z F] are the states of the matrix [[A, 0], [bqᵀ, A]], read by the row (dq, dδ).
+
+        Only that row depends on the change. The transpose is then one product with the series too,
+        where that of the automatic derivative would run through every table.
+        """
+        grid, a, amplitudes, b, backward = self.system(at, problem)
+        b, backward = jnp.pad(b, (0, len(b))), jnp.tile(backward, 2)
+
+        def channel(amplitudes: jax.Array, change: jax.Array) -> jax.Array:
+            matrix = jnp.block([[a, jnp.zeros_like(a)], [self.chains.coupling(amplitudes), a]])
+            system = System(grid, matrix, jnp.append(change, by.shift)[None], b, backward)
+            return system.with_missing_ends(system.inside(), problem).ravel()
+
+        return over_channels(channel, amplitudes, from_real(by.amplitudes, self.chains.real))
+
+
+def _fixed_change(chains: AllPassBasis, problem: Problem) -> jax.Array:
+    """Zero, with the derivative of A in the problem's fixed poles.
+
+    A is block triangular, and a step leaves the fixed states' blocks alone. So a change of such a
+    block moves just its own poles.
+    """
+    outward, index = chains.outward_poles, np.arange(len(chains.b))
+    change = fixed_changes(outward, problem)
+    if chains.real:
+        change = (change + change[chains.partner].conj()) / 2
+    inverts = chains.backward & (chains.role == FIXED)
+    inverted = -change * chains.poles / jnp.where(inverts, outward.values + change, 1)
+    change = jnp.where(inverts, inverted, change)
+    if not chains.real:
+        return jnp.diag(change)
+    # A pair's block is Re λ + Im λ·K, with K² = -1.
+    paired = chains.partner != index
+    block = (index[None] == chains.partner[:, None]) | jnp.eye(len(index), dtype=bool)
+    rotation = jnp.where(block, chains.matrix - jnp.diag(chains.poles.real), 0)
+    stretch = jnp.where(paired, change.imag / jnp.where(paired, chains.poles.imag, 1), 0)
+    return jnp.diag(change.real) + stretch[:, None] * rotation

@@ -1,0 +1,36 @@
+"""The chart of poles that may move anywhere. Each basis has its own for poles within bounds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.engine.local_model import along
+from jaxslra.engine.protocol import Basis
+from jaxslra.model.poles import FREE, Poles
+from jaxslra.model.problem import Problem
+
+
+class FreeChart(NamedTuple):
+    """A `Chart` in which θ is a scaled δ, or its real and imaginary parts."""
+
+    basis: Basis
+    directions: jax.Array
+
+    @classmethod
+    def of(cls, basis: Basis, scale: jax.Array, real: bool) -> "FreeChart":
+        """`scale` is the δ of a unit of θ for each state, or zero for one that must not move."""
+        return cls(basis, scale if real else jnp.hstack([jnp.diag(scale), 1j * jnp.diag(scale)]))
+
+    @property
+    def held(self) -> jax.Array:
+        return jnp.stack([self.basis.poles.role != FREE] * 2, axis=-1)
+
+    def shift(self, theta: jax.Array, problem: Problem | None = None) -> jax.Array:
+        return along(theta, self.directions.T)
+
+    def curvature(self, negative_gradient: jax.Array) -> None:
+        return None
+
+    def moved(self, theta: jax.Array) -> Poles:
+        return self.basis.moved(self.shift(theta))

@@ -1,0 +1,1 @@
+"""The basis for uneven times: clusters of exponents."""

@@ -1,0 +1,1 @@
+"""Time stamps, and the labels of pandas and xarray objects."""

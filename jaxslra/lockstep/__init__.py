@@ -1,0 +1,1 @@
+"""The first stage, an accelerator: a batch in lockstep, on plain exponentials."""

@@ -1,0 +1,79 @@
+"""What the first stage must show to finish a series: a sound minimum, and no exchange to try."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.backend.batching import replace_in_chunks
+from jaxslra.lockstep.descent import Motion, Residual
+from jaxslra.lockstep.evaluation import ExponentialEngine
+from jaxslra.lockstep.fits import Fits
+from jaxslra.lockstep.sections import Sections
+from jaxslra.model.poles import FREE
+from jaxslra.model.problem import Problem
+from jaxslra.search.scan import could_gain, find_candidates, needs_tapers
+from jaxslra.search.stopping import Stopping, is_lost_in_rounding
+
+# Above this separation of the columns, normal equations leave the tangent's norm within the
+# rounding that `Stopping` allows for.
+WELL_CONDITIONED = 1e-5
+# A mode may grow by up to exp(this) over the series, or fall by as much before its first sample.
+MAX_GROWTH = 16.0
+# A mode that changes faster than this, for one sample, has its energy in under five of them.
+SHORT_LIVED = 0.1
+# Where rounding decides the cost, a mode with less than this share of the energy may be its work.
+LEAST_MODE = 1e-10
+# The series that need tapered spectra are gathered this many at a time: one vector of an FFT.
+TAPER_WIDTH = 16
+
+
+def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.Array:
+    """Whether each point is a minimum, shown by arithmetic that can be trusted there."""
+    problem, point, modes = engine.problem, fits.point, fits.descents.modes
+    residual = Residual(fits.cost, point.tangent)
+    is_minimum = (stopping.stationarity(residual) <= stopping.tol) & point.convex
+    in_range = modes.growth * problem.length < MAX_GROWTH
+    in_range &= modes.growth * problem.window.first > -MAX_GROWTH
+    if problem.real:
+        in_range &= ~modes.is_angle | ((modes.theta > 0) & (modes.theta < np.pi))
+        if problem.bounds is not None:
+            positive, negative = (allowed[:, 0] for allowed in problem.bounds.reaches_axis())
+            is_real = (modes.role == FREE) & ~modes.paired
+            in_range &= ~is_real | jnp.where(modes.negative, negative, positive)
+    suspect = stopping.rounding_decides(residual)
+    resolved = ~jax.vmap(is_lost_in_rounding)(problem, fits.scaled_signal(problem), suspect)
+    resolved &= ~suspect | (fits.weakest > LEAST_MODE * engine.energy)
+    return is_minimum & in_range.all(axis=0) & resolved & (point.separation > WELL_CONDITIONED)
+
+
+def offers_exchange(problem: Problem, fits: Fits, plain_gain: jax.Array) -> jax.Array:
+    """Whether each residual offers an exchange that is worth trying."""
+    signal, cost, weakest = fits.scaled_signal(problem), fits.cost, fits.weakest
+
+    def is_promising(gains: jax.Array) -> jax.Array:
+        return jax.vmap(could_gain)(problem, gains, cost, weakest, _price_of_pair(fits))
+
+    @jax.vmap
+    def under_tapers(problem: Problem, signal: jax.Array, cost: jax.Array) -> jax.Array:
+        return find_candidates(problem, signal, cost, tapered=True).gains
+
+    gains = plain_gain * cost[:, None]
+    undecided = jax.vmap(needs_tapers)(problem, signal, cost, weakest)
+    undecided &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(gains)
+    gains = replace_in_chunks(under_tapers, TAPER_WIDTH, undecided, gains, problem, signal, cost)
+    return is_promising(gains) | _may_be_aliased(problem, fits.descents.modes)
+
+
+def _may_be_aliased(problem: Problem, modes: Sections) -> jax.Array:
+    """Whether gaps may have left too few samples of a short-lived oscillation to fix it."""
+    short_lived = (modes.role == FREE) & modes.paired & (jnp.abs(modes.growth) > SHORT_LIVED)
+    has_gaps = problem.samples < problem.window.length * problem.used_channels.sum(axis=1)
+    return has_gaps & short_lived.any(axis=0)
+
+
+def _price_of_pair(fits: Fits) -> jax.Array:
+    """The least rise in cost that frees two slots: a pair must go, or two real poles."""
+    costs = fits.removal_costs
+    # A pair has its cost in both slots, so this is the second least of all.
+    others = jnp.where(np.eye(len(costs), dtype=bool)[..., None], np.inf, costs[None])
+    return others.min(axis=1).max(axis=0)

@@ -1,0 +1,216 @@
+"""The first stage's evaluation: the cost's local model on plain exponentials, by normal equations.
+
+It needs poles that lie apart, and reports how far they do. In return it is plain arithmetic, with
+no LAPACK call and no loop over samples, and evaluates a whole batch in lockstep. Its small arrays
+have the batch on their last axis. The symbols are those of docs/engine.md, with Gd = ZᵀW·nᵈ·Z.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.backend.control import cond
+from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
+from jaxslra.backend.linalg import stored
+from jaxslra.engine.minimum import Hessian, Minimum, Parameters
+from jaxslra.lockstep.basis import SectionBasis, SectionChart, series
+from jaxslra.lockstep.power_sums import Powers, in_blocks, uniform_grams
+from jaxslra.lockstep.sections import Sections, imaginary_part, partner
+from jaxslra.model.poles import FREE
+from jaxslra.model.problem import Problem
+
+
+class ExponentialPoint(NamedTuple):
+    """The best signal with given modes, and the shape of the cost around it, as swept matrices."""
+
+    # For each channel, the Gram matrix of [Z nZ x] swept on Z.
+    projection: jax.Array
+    # K and the Hessian H, each bordered by minus the gradient and swept.
+    curvature: jax.Array
+    # For Z and for K, the least share of a column that lies outside the span of those before it.
+    basis_separation: jax.Array
+    pivots: jax.Array  # K's, and the same for H
+    free: jax.Array  # which coordinates a step may change
+
+    @property
+    def slots(self) -> int:
+        return self.curvature.shape[1] - 1
+
+    @property
+    def amplitudes(self) -> jax.Array:
+        return self.projection[:, : self.slots, -1]
+
+    @property
+    def explained(self) -> jax.Array:
+        """By how much the signal lowers the cost."""
+        return -self.projection[:, -1, -1].sum(axis=0)
+
+    @property
+    def tangent(self) -> jax.Array:
+        return jnp.sqrt(jnp.abs(self.curvature[0, -1, -1]))
+
+    @property
+    def separation(self) -> jax.Array:
+        return jnp.minimum(self.basis_separation.min(axis=0), self.pivots[0])
+
+    @property
+    def convex(self) -> jax.Array:
+        return self.pivots[1] > 0
+
+    @property
+    def step(self) -> jax.Array:
+        """Newton's where the Hessian is positive definite, and Gauss-Newton's elsewhere."""
+        return jnp.where(self.convex, self.curvature[1, -1, :-1], self.curvature[0, -1, :-1])
+
+    def response(self, modes: Sections) -> jax.Array:
+        """(channels, slots, slots, lanes): the best amplitudes move by -response @ θ."""
+        r, projection = self.slots, self.projection
+        mixed, slopes = modes.derivatives(projection[:, -1, r:-1]), modes.slopes(self.amplitudes)
+        through_residual = mixed.for_rows().times(projection[:, :r, :r])
+        return through_residual + slopes.for_rows().times(projection[:, :r, r:-1])
+
+    def removal_costs(self, modes: Sections) -> jax.Array:
+        """For each slot, the rise in cost if its mode is dropped and the others stay put."""
+        q, inverse = self.amplitudes, -self.projection[:, : self.slots, : self.slots]
+        own, mixed = lane_diagonal(inverse), lane_diagonal(partner(inverse))
+        joint = q**2 * partner(own) - 2 * q * partner(q) * mixed + partner(q) ** 2 * own
+        joint /= own * partner(own) - mixed**2
+        return jnp.where(modes.paired, joint, q**2 / own).sum(axis=0)
+
+
+class ExponentialEngine(NamedTuple):
+    """A batch of problems with diagonal weights. Their own arrays have the batch first."""
+
+    problem: Problem
+    weighted: jax.Array  # (lanes, channels × parts, blocks, B): Wx, with any imaginary part
+    energy: jax.Array
+    # For each series, whether each channel has one weight from sample 0 to its window's end.
+    # None rules it out.
+    uniform: jax.Array | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "ExponentialEngine":
+        if problem.real:  # the blocks below then share its memory
+            problem = dataclasses.replace(problem, x=stored(problem.x))
+        x, weights, window = problem.x, problem.weights.values, problem.window
+        unit = weights.dtype == bool
+        weighted = x if unit else weights * x
+        parts = weighted if problem.real else jnp.concatenate([weighted.real, weighted.imag], 1)
+        uniform = (window.first == 0) & (
+            problem.samples == problem.used_channels.sum(1) * window.length
+        )
+        if not unit:
+            uniform &= ~jnp.any((weights != weights[..., :1]) & (weights > 0), axis=(1, 2))
+        return cls(
+            problem=problem,
+            weighted=in_blocks(parts),
+            energy=jnp.einsum("lcn,lcn->l", x.conj(), weighted).real,
+            uniform=uniform,
+        )
+
+    @jax.jit
+    def evaluate(self, modes: Sections) -> ExponentialPoint:
+        """Project the data on the modes' columns, and expand the cost to second order."""
+        r = len(modes.role)
+        sums, grams = self._sums(modes)
+        projection, separation = sweep(_bordered_gram(modes, sums, grams), _sizes(modes, grams[0]))
+        amplitudes, first = projection[:, -1, :r], projection[:, -1, r:-1]  # q, and Σ ρ·n·u
+        second = sums[2] - jnp.sum(grams[2] * amplitudes[:, None], axis=2)  # Σ ρ·n²·u
+        slopes = stored(modes.slopes(amplitudes))
+        mixed = stored(modes.derivatives(first))
+
+        # With the swept matrix M, K = [0 S]·M·[0 S]ᵀ, and H = [Y S]·M·[Y S]ᵀ - ρᵀ∂²s/∂θ².
+        mixed_only_in_h = jax.tree.map(lambda v: np.arange(2.0)[:, None, None, None] * v, mixed)
+        right = mixed_only_in_h.for_rows().times(projection[:, :-1, :r])
+        right = stored(right + slopes.for_rows().times(projection[:, :-1, r:-1]))
+        second_order = modes.derivatives(stored(second)).transposed().dense()
+        bottom = right[:, :, r:] - np.arange(2.0)[:, None, None, None, None] * second_order
+        matrices = mixed_only_in_h.times_columns(right[:, :, :r]) + slopes.times_columns(bottom)
+
+        negative_gradient = slopes.times(first).sum(axis=0)
+        free = modes.role == FREE
+        if self.problem.bounds is not None:
+            # A bound holds a coordinate for as long as the cost falls beyond it.
+            lower, upper = modes.limits(self.problem.bounds, self.problem.real)
+            free &= ((modes.theta > lower) | (negative_gradient > 0)) & (
+                (modes.theta < upper) | (negative_gradient < 0)
+            )
+        matrices = jnp.where(free & free[:, None], matrices.sum(axis=1), np.eye(r)[..., None])
+        negative_gradient = jnp.where(free, negative_gradient, 0)
+        # Within a section the columns of nZ have about one size.
+        sizes = ((slopes.own**2 + slopes.other**2) * lane_diagonal(grams[2])).sum(axis=0)
+        sizes = jnp.broadcast_to(jnp.where(free, sizes, 1), (2, *sizes.shape))
+        curvature, pivots = sweep(_bordered(stored(matrices), stored(negative_gradient)), sizes)
+        return ExponentialPoint(projection, curvature, separation, pivots, free)
+
+    def signal(self, modes: Sections, point: ExponentialPoint) -> jax.Array:
+        """The points' signals in the user's units: (lanes, channels, n)."""
+        return series(modes, self.problem, self.problem.scale * point.amplitudes)
+
+    def minimum(self, modes: Sections, point: ExponentialPoint) -> Minimum:
+        """What the derivative needs, with the batch first."""
+        r, free = point.slots, point.free
+        hessian = Hessian(
+            as_roots=False,
+            inverse_gram=-point.projection[:, :r, :r] * modes.used,
+            response=point.response(modes),
+            inverse_reduced=jnp.where(free & free[:, None], -point.curvature[1, :r, :r], 0),
+        )
+        parameters = Parameters(jnp.zeros_like(modes.theta), point.amplitudes)
+        return from_lanes(Minimum(parameters, SectionChart(SectionBasis(modes), free), hessian))
+
+    def _sums(self, modes: Sections) -> tuple[jax.Array, jax.Array]:
+        """xᵀW·nᵈ·Z at [d, channel, k], and Gd at [d, channel, k, l]."""
+        problem, weights = self.problem, self.problem.weights.values
+        powers = Powers.of(modes, problem.n, problem.window.length)
+
+        def in_closed_form() -> jax.Array:
+            grams = uniform_grams(modes, powers, problem.window.length, problem.real)
+            return weights[:, :, 0].T[:, None, None] * grams[:, None]
+
+        def from_tables() -> jax.Array:
+            # Even weights never come here, and so are never written out.
+            return powers.grams(in_blocks(weights.astype(float)))
+
+        sums = powers.sums(self.weighted)
+        if self.uniform is None:
+            grams = from_tables()
+        else:
+            # Each series has its own formula, whatever the others in its batch need.
+            unknown = jnp.full((3, problem.x.shape[1], len(modes.role), *modes.role.shape), np.nan)
+            closed = cond(self.uniform.any(), in_closed_form, lambda: unknown, like=modes)
+            serves = self.uniform & ~jnp.isnan(closed[0, 0]).any(axis=(0, 1))
+            serves |= ~jnp.isfinite(modes.theta).all(axis=0)  # nothing would
+            grams = cond(
+                serves.all(), lambda: closed, lambda: jnp.where(serves, closed, from_tables())
+            )
+        if problem.real:
+            return sums, grams
+        of_real, of_imaginary = jnp.split(sums, 2, axis=1)
+        grams += imaginary_part(imaginary_part(grams), axis=-3)
+        return of_real + imaginary_part(of_imaginary), grams
+
+
+def _bordered_gram(modes: Sections, sums: jax.Array, grams: jax.Array) -> jax.Array:
+    """[[G0, G1, xᵀWZ], [G1, G2, xᵀWnZ], [·, ·, 0]], with a unit column for each unused slot."""
+    _, channels, r, lanes = sums.shape
+    row, column = np.indices((2, 2))
+    blocks = grams[row + column].transpose(2, 0, 3, 1, 4, 5).reshape(channels, 2 * r, 2 * r, lanes)
+    unused = jnp.pad(~modes.used, ((0, r), (0, 0))) * np.eye(2 * r)[..., None]
+    border = sums[:2].swapaxes(0, 1).reshape(channels, 2 * r, lanes)
+    return _bordered(blocks + unused, border)
+
+
+def _bordered(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    """[[A, v], [vᵀ, 0]]."""
+    leading, last = [(0, 0)] * (matrices.ndim - 3), np.eye(vectors.shape[-2] + 1)[-1][:, None]
+    vectors = jnp.pad(vectors, [(0, 0)] * (vectors.ndim - 2) + [(0, 1), (0, 0)])
+    matrices = jnp.pad(matrices, [*leading, (0, 1), (0, 1), (0, 0)])
+    return matrices + vectors[..., None, :] * last + vectors[..., None, :, :] * last[:, None]
+
+
+def _sizes(modes: Sections, gram: jax.Array) -> jax.Array:
+    return lane_diagonal(gram) + ~modes.used

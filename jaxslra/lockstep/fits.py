@@ -1,0 +1,62 @@
+"""A batch after a descent in lockstep: its signals, its residuals, and what each mode is worth."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.backend.precision import TINY
+from jaxslra.lockstep.descent import Descents
+from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
+from jaxslra.model.poles import FREE
+from jaxslra.model.problem import Problem
+from jaxslra.search.spectrum import in_single_precision
+from jaxslra.solve.solution import residual_statistics
+
+
+class Fits(NamedTuple):
+    """A batch after a descent."""
+
+    descents: Descents
+    point: ExponentialPoint
+    signal: jax.Array  # in the user's units, with the batch first
+    cost: jax.Array  # from the residual itself
+    correlation: jax.Array
+
+    @classmethod
+    def at(cls, engine: ExponentialEngine, descents: Descents, point: ExponentialPoint) -> "Fits":
+        signal = engine.signal(descents.modes, point)
+        cost, correlation = residual_statistics(_whitened_residual(engine.problem, signal))
+        return cls(
+            descents=descents, point=point, signal=signal, cost=cost, correlation=correlation
+        )
+
+    @property
+    def removal_costs(self) -> jax.Array:
+        """For each slot, and infinite unless its mode is free."""
+        modes = self.descents.modes
+        return jnp.where(modes.role == FREE, self.point.removal_costs(modes), np.inf)
+
+    @property
+    def weakest(self) -> jax.Array:
+        """The least removal cost."""
+        return self.removal_costs.min(axis=0)
+
+    def unit_residual(self, problem: Problem) -> jax.Array:
+        """W·residual for residuals of unit W-norm, as a spectrum takes it."""
+        weighted = problem.weights.values * _residual(problem, self.signal)
+        return in_single_precision(weighted * jax.lax.rsqrt(self.cost + TINY)[:, None, None])
+
+    def scaled_signal(self, problem: Problem) -> jax.Array:
+        """The signal in the problem's units."""
+        return self.signal * (1 / problem.scale)[:, None, None]
+
+
+def _whitened_residual(problem: Problem, signal: jax.Array) -> jax.Array:
+    weights = problem.weights.values
+    return (weights if weights.dtype == bool else jnp.sqrt(weights)) * _residual(problem, signal)
+
+
+def _residual(problem: Problem, signal: jax.Array) -> jax.Array:
+    return problem.x - signal * (1 / problem.scale)[:, None, None]

@@ -1,0 +1,94 @@
+"""The first stage under a loss: the rounds of `solve/rounds.py`, for a batch in lockstep.
+
+The first round searches. It shows that the modes stand out and that none is missing, which other
+weights do not undo. Each later round takes a single step of Newton's method, in the modes and their
+amplitudes together. A series whose surrogate asks for a longer search is handed on.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxslra.backend.batching import where_each
+from jaxslra.backend.lanes import to_lanes
+from jaxslra.backend.settings import default_settings
+from jaxslra.lockstep.basis import series
+from jaxslra.lockstep.descent import USABLE, Descents, Motion, limited_step, straggler_count
+from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
+from jaxslra.lockstep.fits import Fits
+from jaxslra.lockstep.stage import first_stage, outcome_of
+from jaxslra.model.data import Data
+from jaxslra.model.problem import normalize
+from jaxslra.model.status import Status
+from jaxslra.search.stopping import GOOD_ENOUGH, Stopping
+from jaxslra.solve.rounds import (
+    Round,
+    Rounds,
+    after_round,
+    before_rounds,
+    conclude_rounds,
+    round_data,
+    round_problem,
+    run_rounds,
+)
+from jaxslra.solve.schedule import Outcome
+from jaxslra.solve.surrogates import Phase
+
+# A robust fit takes about seven rounds, and counts nine, or twice that if their mean touches zero.
+MAX_ROUNDS = 24
+
+
+@default_settings
+def first_stage_under_loss(data: Data, may_defer: ArrayLike) -> Outcome:
+    """Try a batch, as `first_stage` does."""
+    problem = jax.vmap(normalize)(data)
+    progress = jax.vmap(before_rounds)(problem, None)
+    plain = jax.vmap(round_data)(data, problem, progress)
+    first = first_stage(dataclasses.replace(plain, init_poles=data.init_poles), may_defer)
+    modes = to_lanes(first.minimum.chart.basis.modes)
+    theta = modes.theta.T
+
+    def after(progress: Rounds, result: Round, least_phase: Phase = Phase.NEWTON) -> Rounds:
+        following = jax.vmap(after_round)(data, problem, progress, result)
+        done = following.done | (following.surrogate.phase < least_phase)
+        done |= following.rounds > MAX_ROUNDS
+        return where_each(progress.done, progress, following._replace(done=done))
+
+    def prepare(progress: Rounds) -> tuple[ExponentialEngine, Stopping]:
+        engine = ExponentialEngine.of(jax.vmap(round_problem)(problem, progress.surrogate))
+        tol = jnp.maximum(data.tol, GOOD_ENOUGH)
+        stopping = Stopping.for_data(engine.energy, problem.span, data.max_iter, tol)
+        return engine._replace(uniform=None), stopping
+
+    def fit_round(progress: Rounds) -> tuple[Round, ExponentialPoint]:
+        engine, stopping = prepare(progress)
+        here = modes._replace(theta=progress.poles.T)
+        point = engine.evaluate(here)
+        there = here._replace(theta=here.theta + limited_step(here, point, problem.span))
+        there = there.within(problem.bounds, problem.real)
+        change = (point.response(here) * (there.theta - here.theta)).sum(axis=2)
+        result = Round(
+            signal=series(there, problem, point.amplitudes - change),
+            poles=there.theta.T,
+            leftover=point.tangent,
+            rounding=stopping.rounding,
+            iterations=jnp.ones_like(progress.iterations),
+            broken=~(point.separation > USABLE),
+        )
+        return result, point
+
+    progress = progress._replace(poles=theta, done=~first.finished)
+    progress = after(progress, Round.of(first.solution, theta), Phase.SEARCH)
+    progress, point = run_rounds(fit_round, after, progress, straggler_count(may_defer, len(theta)))
+
+    deferred = first.deferred | ~progress.done
+    motion = jnp.select(
+        [progress.converged, deferred], [Motion.ARRIVED, Motion.DEFERRED], Motion.FAILED
+    )
+    descents = Descents(modes._replace(theta=progress.poles.T), motion, progress.iterations)
+    engine, stopping = prepare(progress)
+    outcome = outcome_of(engine, stopping, Fits.at(engine, descents, point))
+    solution = jax.vmap(conclude_rounds)(data, problem, progress, outcome.solution)
+    return outcome._replace(solution=solution).only(solution.status == Status.CONVERGED)

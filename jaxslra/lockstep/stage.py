@@ -1,0 +1,203 @@
+"""The first stage: a batch in lockstep, on plain exponentials, from the peaks of its spectra.
+
+Each round adds the residual's highest peaks as modes, and descends. A series is finished only if
+its basis is well conditioned, its point is a minimum, and its residual offers no exchange. The rest
+go to the second stage. No series affects the steps of another.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxslra.backend.control import cond, while_loop, zeros_like_result
+from jaxslra.backend.lanes import to_lanes
+from jaxslra.backend.linalg import abs2
+from jaxslra.backend.precision import TINY
+from jaxslra.backend.settings import default_settings
+from jaxslra.engine.minimum import Minimum
+from jaxslra.lockstep import peaks
+from jaxslra.lockstep.checks import is_sound, offers_exchange
+from jaxslra.lockstep.descent import Descents, Motion, Residual, descend, straggler_count
+from jaxslra.lockstep.evaluation import ExponentialEngine
+from jaxslra.lockstep.fits import Fits
+from jaxslra.lockstep.listed import has_list, in_listed_boxes, obeys_list
+from jaxslra.lockstep.sections import NewModes, Sections
+from jaxslra.model.data import Data
+from jaxslra.model.poles import FIXED, UNUSED, Poles
+from jaxslra.model.problem import Problem, normalize
+from jaxslra.model.status import Status
+from jaxslra.model.weights import Diagonal
+from jaxslra.search.scan import CLOSE_CALL
+from jaxslra.search.start import given_start
+from jaxslra.search.stopping import Stopping
+from jaxslra.solve.schedule import Outcome
+from jaxslra.solve.solution import Solution
+
+# Above this rank few series have all their modes apart, and the small matrices are no longer small.
+MAX_RANK = 16
+# While modes are still missing, a descent stops at this stationarity.
+ROUGH_TOL = 0.03
+
+
+def suits(data: Data) -> bool:
+    """Whether the first stage can try this kind of data."""
+    return (
+        data.init_glrr is None
+        and data.observation.is_identity
+        and isinstance(data.weights, Diagonal)
+        and data.config.max_rank <= MAX_RANK
+    )
+
+
+class _Search(NamedTuple):
+    fits: Fits
+    gain: jax.Array  # `Spectrum.best_gains` of the residual
+    rounds: jax.Array
+    done: jax.Array
+
+
+@default_settings
+def first_stage(data: Data, may_defer: ArrayLike) -> Outcome:
+    """Try a batch, in which every array has the batch's axis first.
+
+    If it `may_defer`, it leaves its slowest few series to the remainder pass.
+    """
+    engine = ExponentialEngine.of(jax.vmap(normalize)(data))
+    problem = engine.problem
+    stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
+    stragglers = straggler_count(may_defer, len(data.x))
+    engine, start = _without_few_gapped(engine, _start(data, problem), stragglers)
+    if data.init_poles is None:
+        fits, gain = _search(engine, stopping, start, stragglers)
+        may_gain = offers_exchange(problem, fits, gain)
+    else:
+        fits, may_gain = _fit(engine, stopping, start, stragglers), jnp.array(False)
+
+    settled = ~may_gain | (fits.cost <= stopping.rounding**2)
+    if has_list(problem):
+        fits, is_best = _within_list(engine, stopping, fits, stragglers)
+        settled &= is_best
+    return outcome_of(engine, stopping, fits).only(settled)
+
+
+def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Outcome:
+    """The outcome in which every series that has arrived at a sound minimum is finished."""
+    problem, motion, modes = engine.problem, fits.descents.motion, fits.descents.modes
+    arrived, complete = motion == Motion.ARRIVED, _free_slots(problem, modes) == 0
+    sound = arrived & complete & is_sound(engine, stopping, fits)
+    if has_list(problem):
+        sound &= obeys_list(problem, modes)
+    minimum = engine.minimum(modes, fits.point)
+    system = jax.vmap(Minimum.state_space)(minimum, minimum.parameters, problem)
+    solution = Solution(
+        signal=fits.signal,
+        scale=problem.scale,
+        cost=problem.weight_scale * fits.cost,
+        samples=problem.samples,
+        rounding_cost=problem.weight_scale * stopping.rounding**2,
+        status=jnp.full(len(fits.cost), Status.CONVERGED, jnp.int32),
+        iterations=fits.descents.iterations,
+        stationarity=stopping.stationarity(Residual(fits.cost, fits.point.tangent)),
+        correlation=fits.correlation,
+        state_space=system._replace(role=jnp.where(sound[:, None], system.role, np.int32(UNUSED))),
+    )
+    deferred = (motion == Motion.DEFERRED) | (arrived & ~complete)
+    return Outcome(solution=solution, minimum=minimum, finished=sound, deferred=deferred)
+
+
+def _start(data: Data, problem: Problem) -> Descents:
+    """The modes that the user gave, or else just the fixed ones."""
+    lanes = len(data.x)
+    modes = Sections.empty(problem.config.max_rank * (1 if problem.real else 2), lanes)
+    given = jax.vmap(given_start)(data, problem)
+    values, role = to_lanes(Poles.of(problem.fixed, FIXED) if given is None else given)
+    if len(values):
+        new = NewModes(
+            growth=jnp.log(abs2(values) + TINY) / 2,
+            angle=jnp.abs(jnp.angle(values)) if problem.real else jnp.angle(values),
+            paired=(values.imag != 0) | (not problem.real),
+            role=jnp.where(problem.real & (values.imag < 0), UNUSED, role),
+        )
+        modes = modes.joined(new, _slots(problem))
+    motion = jnp.where(problem.fault == 0, Motion.MOVING, Motion.FAILED).astype(jnp.int32)
+    return Descents(modes, motion, iterations=jnp.zeros(lanes, jnp.int32))
+
+
+def _without_few_gapped(
+    engine: ExponentialEngine, start: Descents, stragglers: jax.Array
+) -> tuple[ExponentialEngine, Descents]:
+    """Defer the series with gaps if they are few, since their tables would slow all the others."""
+    uniform = jnp.asarray(engine.uniform)
+    deferred = ~uniform & (jnp.sum(~uniform) <= stragglers)
+    motion = jnp.where(deferred, np.int32(Motion.DEFERRED), start.motion)
+    return engine._replace(uniform=uniform | deferred), start._replace(motion=motion)
+
+
+def _fit(
+    engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
+) -> Fits:
+    problem = engine.problem
+    tol = jnp.where(_free_slots(problem, start.modes) > 0, ROUGH_TOL, stopping.tol)
+    return Fits.at(engine, *descend(engine, stopping._replace(tol=tol), start, stragglers))
+
+
+def _search(
+    engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
+) -> tuple[Fits, jax.Array]:
+    """Add modes and descend, until the slots are full. The last round only scans."""
+    problem = engine.problem
+    # Fixed modes are fitted first, so that their peaks are not taken for free ones.
+    if not problem.fixed.size:
+        start = start._replace(motion=jnp.maximum(start.motion, Motion.ARRIVED))
+
+    def next_round(state: _Search) -> _Search:
+        before = state.fits.descents
+        found = peaks.spectrum(problem, state.fits.unit_residual(problem))
+        room = jnp.where(before.motion == Motion.ARRIVED, _free_slots(problem, before.modes), 0)
+
+        def with_new_modes() -> Fits:
+            new = peaks.new_modes(problem, found, before.modes, room)
+            added = (new.role != UNUSED).any(axis=0)
+            motion = jnp.where(
+                added, Motion.MOVING, jnp.where(room > 0, Motion.FAILED, before.motion)
+            )
+            modes = before.modes.joined(new, _slots(problem))
+            after = Descents(modes, motion.astype(jnp.int32), before.iterations)
+            return _fit(engine, stopping, after, stragglers)
+
+        done = (state.rounds > 0) & (jnp.sum(room > 0) <= stragglers)
+        fits = cond(done, lambda: state.fits, with_new_modes, like=engine)
+        return _Search(fits, found.best_gains, state.rounds + 1, done)
+
+    point = zeros_like_result(engine.evaluate, start.modes)
+    no_fit = Fits(start, point, jnp.zeros_like(problem.x), engine.energy, engine.energy)
+    initial = _Search(no_fit, jnp.zeros((len(problem.x), 2)), jnp.int32(0), jnp.array(False))
+    last = while_loop(lambda state: ~state.done, next_round, initial, like=engine)
+    return last.fits, last.gain
+
+
+def _within_list(
+    engine: ExponentialEngine, stopping: Stopping, free: Fits, stragglers: jax.Array
+) -> tuple[Fits, jax.Array]:
+    """Descend from the free minimum into the listed boxes; and whether nothing else can be lower.
+
+    Any other way to fill the boxes would lose a mode.
+    """
+    problem, before = engine.problem, free.descents
+    modes, is_clear = in_listed_boxes(problem, before.modes)
+    ready = (before.motion == Motion.ARRIVED) & (_free_slots(problem, modes) == 0)
+    motion = jnp.where(ready, jnp.where(is_clear, Motion.MOVING, Motion.FAILED), before.motion)
+    start = Descents(modes, motion.astype(jnp.int32), before.iterations)
+    fits = _fit(engine, stopping, start, stragglers)
+    return fits, fits.cost - free.cost <= CLOSE_CALL * free.weakest
+
+
+def _slots(problem: Problem) -> jax.Array:
+    return problem.rank * (1 if problem.real else 2)
+
+
+def _free_slots(problem: Problem, modes: Sections) -> jax.Array:
+    return _slots(problem) - modes.used.sum(axis=0)

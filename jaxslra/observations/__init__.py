@@ -1,0 +1,1 @@
+"""How the modes are seen: at even steps, at uneven times, or through a known input."""

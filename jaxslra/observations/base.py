@@ -1,0 +1,105 @@
+"""What the engine and the search ask of an observation. Nothing else asks which kind it is."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxslra.backend.arrays import Array
+from jaxslra.engine.channels import Channel, DenseChannel
+from jaxslra.engine.local_model import Amplitudes, are_determined
+from jaxslra.engine.minimum import Minimum
+from jaxslra.engine.protocol import Basis, Coefficients
+from jaxslra.model.poles import Poles
+from jaxslra.model.problem import Problem
+from jaxslra.model.state_space import StateSpace
+from jaxslra.search.bounded_moves import BoxFactors
+from jaxslra.search.scan import Aliases, Spectra
+
+
+class EvenSeries(NamedTuple):
+    """A complete, evenly spaced series with about the problem's poles, for a start.
+
+    The cost never fills a gap or interpolates.
+    """
+
+    x: jax.Array  # (channels, n)
+    length: jax.Array  # how many of its samples count
+    step: jax.Array | None = None  # in the steps that poles refer to, unless it is one
+
+
+class Observation(abc.ABC):
+    """How the modes become samples. It is a pytree, whose fields name their axes.
+
+    Three methods are required. The defaults of the others are those of modes that are sampled as
+    they are.
+    """
+
+    # Whether sample n is the sum of the modes at step n. The first stage needs that.
+    is_identity: ClassVar[bool] = False
+    ticks: jax.Array  # each sample's time, (n,), if the basis is in continuous time
+
+    @abc.abstractmethod
+    def basis(self, poles: Poles, problem: Problem) -> Basis:
+        """The basis for these poles."""
+
+    @abc.abstractmethod
+    def even_series(self, problem: Problem, guess: jax.Array) -> EvenSeries:
+        """What ESPRIT starts from, given the best signal so far or NaN."""
+
+    @abc.abstractmethod
+    def spectra(
+        self, problem: Problem, residual: jax.Array, box_factors: BoxFactors | None
+    ) -> Spectra:
+        """What new modes would gain, given W·residual for a residual of unit cost."""
+
+    def prepared(
+        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+    ) -> tuple[Self, jax.Array]:
+        """The observation of one series, safe to use; and the `Status` of a fault, or zero."""
+        return self, jnp.int32(0)
+
+    def span(self, first: jax.Array, length: jax.Array) -> jax.Array:
+        """How many of the steps that poles refer to lie behind a window of samples."""
+        return length
+
+    def extra_columns(self, rank: Array) -> Array:
+        """How many amplitudes a channel has beyond one for each pole."""
+        return 0
+
+    def channels(self, problem: Problem) -> Channel:
+        """The data, prepared for the engine."""
+        return DenseChannel(problem.x, problem.weights)
+
+    def determines(self, amplitudes: Amplitudes, used: jax.Array, problem: Problem) -> jax.Array:
+        """Whether the samples determine the amplitudes, given which slots are used."""
+        return are_determined(amplitudes, used)
+
+    def modal_amplitudes(self, amplitudes: Amplitudes, slots: int) -> Amplitudes:
+        """The amplitudes that dropping a pole would set to zero, `slots` to a row."""
+        return amplitudes
+
+    def aliases(
+        self, problem: Problem, poles: Poles, box_factors: BoxFactors | None
+    ) -> Aliases | None:
+        """Far poles that could each replace one of these, if the sampling has any."""
+        return None
+
+    def signal(self, basis: Any, at: Coefficients, problem: Problem) -> jax.Array:
+        """The samples of a signal near a basis of this observation: (channels, n)."""
+        return basis.signal(at, problem)
+
+    def signal_change(
+        self, basis: Any, at: Coefficients, by: Coefficients, problem: Problem
+    ) -> jax.Array:
+        """The derivative of `signal`."""
+        return basis.signal_change(at, by, problem)
+
+    def completed(self, inside: jax.Array, minimum: Minimum, problem: Problem) -> jax.Array:
+        """A minimum's signal at every sample. Its part `inside` the window is known already."""
+        return minimum.signal(minimum.parameters, problem)
+
+    def state_space(self, system: StateSpace) -> StateSpace:
+        """The basis's system as results read it."""
+        return system

@@ -1,0 +1,299 @@
+"""The new modes that a residual at uneven times still holds.
+
+Under each taper the residual is spread onto a fine grid, which covers only the stretch where the
+taper is alive. So fast modes are seen where the samples are dense. The frequencies are scanned
+in bands, as many as the samples' own steps call for.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxslra.backend.control import fori_loop, over_channels
+from jaxslra.backend.linalg import (
+    abs2,
+    adjoint,
+    invert_triangle,
+    largest_indices,
+    unit_phasor,
+)
+from jaxslra.backend.precision import TINY
+from jaxslra.model.boxes import ANGLE
+from jaxslra.model.poles import FREE, UNUSED, WIDEST_ANGLE, Poles, exponents_of
+from jaxslra.model.problem import Problem
+from jaxslra.search.bounded_moves import BoxFactors
+from jaxslra.search.scan import Aliases
+from jaxslra.search.spectrum import CANDIDATES, highest_peaks, mode_weights, taper_count
+
+# A taper's stretch ends where it has fallen by this exponent, and holds all but 1e-5 of its energy.
+ALIVE = 6.0
+# The scan reaches this many cycles in a typical step: three times the Nyquist frequency.
+HIGHEST = 1.5
+# Grid points for each sample. A band then holds two cycles in a mean step.
+GRID_RATIO = 8
+# The most bands without a taper, and with one. Bursts of samples need one for each factor by
+# which the mean step exceeds the typical one.
+MOST_BANDS, MOST_TAPERED_BANDS = 64, 4
+# Steps that are this coherent with a period make a lattice, as with jitter below a tenth of a step.
+# Frequencies above its Nyquist frequency are then only aliases.
+LATTICE = 0.9
+# A peak's height errs by a few percent. So that a near alias cannot win by that, gains above the
+# Nyquist frequency of the typical step are ranked at this share.
+ALIAS_DISCOUNT = 0.9
+# So many peaks are compared exactly with a mode: its aliases after an eightfold change of rate.
+ALIASES_OF_A_MODE = 12
+# How many periods are tried for a lattice, and on how many of the steps.
+_LATTICE_TRIALS, _LATTICE_STEPS = 96, 128
+# `taper_count` gives no more.
+_MOST_TAPERS = 43
+
+
+class Peaks(NamedTuple):
+    """Exponents for one tick, and the share of the cost that each offers, the largest first."""
+
+    exponents: jax.Array
+    gains: jax.Array
+
+
+class Samples(NamedTuple):
+    """When a problem was sampled, in ticks."""
+
+    times: jax.Array  # from the first observed sample, and clipped to the window
+    steps: jax.Array  # to each observed sample from the one before it; zero for the others
+    envelope: jax.Array  # each channel's diagonal weights
+    span: jax.Array
+    end_step: jax.Array  # the shorter of the first and the last step
+    ceiling: jax.Array  # higher frequencies are only aliases
+    box_factors: BoxFactors | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        times: jax.Array,
+        span: jax.Array,
+        end_step: jax.Array,
+        box_factors: BoxFactors | None,
+    ) -> "Samples":
+        observed = problem.weights.observed.any(axis=0)
+        steps = jnp.diff(jax.lax.cummax(jnp.where(observed, times, 0)), prepend=0.0)
+        return cls(
+            times=times,
+            steps=steps,
+            envelope=mode_weights(problem).astype(float),
+            span=span,
+            end_step=end_step,
+            ceiling=_lattice_frequency(problem, steps) / 2,
+            box_factors=box_factors,
+        )
+
+    def highest_frequency(self, chosen: jax.Array) -> jax.Array:
+        """How far to scan over the chosen steps. Any frequency that a bound names is reached."""
+        highest = jnp.minimum(_highest_frequency(self.steps, chosen), self.ceiling)
+        if self.box_factors is not None:
+            named = abs(jnp.stack([self.box_factors.boxes.lower, self.box_factors.boxes.upper]))[
+                ..., ANGLE
+            ]
+            highest = jnp.maximum(
+                highest, jnp.where(named < WIDEST_ANGLE, named, 0).max() / (2 * np.pi)
+            )
+        return jnp.minimum(highest, WIDEST_ANGLE / (2 * np.pi))
+
+    def modes(self, exponents: jax.Array) -> jax.Array:
+        """A row for each exponent, of size one at its larger end."""
+        elapsed = self.times[None] - jnp.where(exponents.real > 0, self.span, 0)[:, None]
+        waves = unit_phasor(exponents.imag[:, None] * elapsed)
+        return jnp.exp(exponents.real[:, None] * elapsed) * waves
+
+
+class UnevenSpectra(NamedTuple):
+    """The `Spectra` of a weighted residual of unit cost. Between samples no pole is negative."""
+
+    samples: Samples
+    residual: jax.Array
+
+    @property
+    def taper_count(self) -> jax.Array:
+        return taper_count(self.samples.span / self.samples.end_step)
+
+    def empty(self) -> tuple[Peaks, jax.Array]:
+        return _no_peaks(CANDIDATES, self.samples.span), jnp.zeros((_MOST_TAPERS, 1), np.float32)
+
+    def with_taper(
+        self, found: Peaks, taper: jax.Array, rate: jax.Array
+    ) -> tuple[Peaks, jax.Array]:
+        bands = jnp.where(taper == 0, MOST_BANDS, MOST_TAPERED_BANDS)
+        found, on_axis = _scan_taper(self.samples, self.residual, rate, bands, found)
+        return found, on_axis[None].astype(np.float32)
+
+    def peaks(
+        self, found: Peaks, rate_of: Callable[[jax.Array], jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        return jnp.exp(found.exponents), found.gains[0]
+
+
+def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
+    """For each oscillation, scan the data less all other modes under that one's own taper.
+
+    A mode that sits on an alias of the true frequency leaves little of it in the residual, so
+    only this scan shows it.
+    """
+    count, real, exponents = CANDIDATES, problem.real, exponents_of(poles.values, problem.real)
+    modes = jnp.where((poles.role != UNUSED)[:, None], samples.modes(exponents), 0)
+    amplitudes = over_channels(lambda *a: _amplitudes(modes, *a), problem.x, samples.envelope)
+    residual = problem.x - amplitudes @ modes
+    chosen = (poles.role == FREE) & ((exponents.imag > 0) | (not real))
+    slots = largest_indices(chosen.astype(np.float32), len(chosen))
+
+    def add_mode(k: jax.Array, best: Aliases) -> Aliases:
+        slot = slots[k]
+        own, part = exponents[slot], amplitudes[:, slot, None] * modes[slot][None]
+        target = samples.envelope * ((residual + 2 * part).real if real else residual + part)
+        start = _no_peaks(ALIASES_OF_A_MODE, samples.span)
+        others, heights = _scan_taper(samples, target, own.real, MOST_BANDS, start)[0]
+        gains = _exact_gains(samples, target, jnp.append(others, own))
+        apart = abs(others.imag - own.imag) > _half_widths(own, samples.span)
+        found = Aliases(
+            poles=jnp.exp(others),
+            replaces=jnp.full(len(others), slot),
+            shares=jnp.where(apart & (heights > 0), gains[:-1] / (gains[-1] + TINY), 0),
+        )
+        both = Aliases(*map(jnp.concatenate, zip(best, found, strict=True)))
+        order = largest_indices(both.shares.astype(np.float32), count)
+        return Aliases(*(values[order] for values in both))
+
+    # Until aliases are found, the first pole stands in for itself.
+    none = Aliases(jnp.full(count, poles.values[0]), jnp.zeros(count, np.int32), jnp.zeros(count))
+    return fori_loop(chosen.sum(), add_mode, none, like=residual)
+
+
+def _no_peaks(count: int, span: jax.Array) -> Peaks:
+    """Until better ones are found, the slowest oscillations stand in."""
+    return Peaks(1j * np.pi * np.arange(1, count + 1) / span, jnp.zeros(count))
+
+
+def _amplitudes(modes: jax.Array, x: jax.Array, weights: jax.Array) -> jax.Array:
+    """The least-squares amplitudes of plain exponentials. The ridge bounds those of a cluster."""
+    weighted = modes.conj() * weights[None]
+    gram = weighted @ modes.T
+    gram += jnp.diag(1e-8 * jnp.diag(gram) + TINY)
+    root = invert_triangle(jnp.linalg.cholesky(gram, upper=True))
+    return root @ (adjoint(root) @ (weighted @ x))
+
+
+def _exact_gains(samples: Samples, weighted: jax.Array, exponents: jax.Array) -> jax.Array:
+    """How much of a weighted series each mode explains alone, or for real data as a pair."""
+    modes = samples.modes(exponents).T
+    sums, norm = weighted.conj() @ modes, samples.envelope @ abs2(modes)
+    if jnp.iscomplexobj(weighted):
+        return jnp.sum(abs2(sums) / (norm + TINY), axis=0)
+    overlap = samples.envelope @ modes**2 / (norm + TINY)
+    explained = abs2(sums) - (overlap.conj() * sums**2).real
+    return jnp.sum(2 * explained / (norm * jnp.maximum(1 - abs2(overlap), 1e-8) + TINY), axis=0)
+
+
+def _typical_step(steps: jax.Array, chosen: jax.Array) -> jax.Array:
+    """The geometric mean of the chosen steps, which a few long gaps barely change."""
+    chosen &= steps > 0
+    return jnp.exp(jnp.log(jnp.where(chosen, steps, 1)).sum() / jnp.maximum(chosen.sum(), 1))
+
+
+def _highest_frequency(steps: jax.Array, chosen: jax.Array) -> jax.Array:
+    """As far as the typical step allows, or the Nyquist frequency of the shorter steps."""
+    typical = _typical_step(steps, chosen)
+    short = _typical_step(steps, chosen & (steps <= 1.01 * typical))
+    return jnp.maximum(HIGHEST / typical, 0.5 / short)
+
+
+def _lattice_frequency(problem: Problem, steps: jax.Array) -> jax.Array:
+    """The lowest frequency at which nearly all steps are whole cycles, or infinity."""
+    first, length = problem.window
+    some = steps[first + 1 + np.arange(_LATTICE_STEPS) * (length - 1) // _LATTICE_STEPS]
+    lowest, highest = 0.5 / _typical_step(steps, steps > 0), _highest_frequency(steps, steps > 0)
+    frequencies = lowest + (2.1 * highest - lowest) * np.linspace(0, 1, _LATTICE_TRIALS)
+    cosines = jnp.cos((2 * np.pi * frequencies[:, None] * some[None]).astype(np.float32))
+    coherence = jnp.where(some[None] > 0, cosines, 0).sum(axis=1) / jnp.sum(some > 0, axis=-1)
+    summit = (coherence[:-1] > LATTICE) & (coherence[:-1] >= coherence[1:])
+    return jnp.where(summit, frequencies[1:], jnp.inf).min()
+
+
+def _scan_taper(
+    samples: Samples, residual: jax.Array, rate: jax.Array, most_bands: ArrayLike, peaks: Peaks
+) -> tuple[Peaks, jax.Array]:
+    """`peaks` with those under one more taper, and the gain of that taper as a real pole."""
+    real, n, span = not jnp.iscomplexobj(residual), len(samples.times), samples.span
+    stretch = jnp.minimum(span, ALIVE / (abs(rate) + TINY))
+    elapsed = samples.times - jnp.where(rate > 0, span - stretch, 0)
+    alive = (elapsed >= 0) & (elapsed <= stretch)
+    taper = jnp.where(alive, jnp.exp(rate * (elapsed - jnp.where(rate > 0, stretch, 0))), 0)
+    norm = jnp.sum(samples.envelope * taper[None] ** 2, axis=1, keepdims=True)
+    tapered = residual * taper[None] * jax.lax.rsqrt(norm + TINY)
+
+    # The grid's period is twice the stretch.
+    size, spacing = GRID_RATIO << (n - 1).bit_length(), 1 / (2 * stretch)
+    within = alive & (samples.steps <= stretch)
+    typical = _typical_step(samples.steps, within)
+    highest = samples.highest_frequency(within)
+    place = jnp.where(alive, elapsed, 0) * spacing * size
+    cell = jnp.floor(place).astype(int)
+    # Only the middle half of the grid's spectrum is read, where spreading does little harm.
+    width, sides = size // 2, 1 if real else 2
+    bins = np.arange(-width // 2 - 1, width // 2 + 1)
+    bands = jnp.minimum(jnp.ceil(sides * highest / spacing / width).astype(int), sides * most_bands)
+
+    def add_band(band: jax.Array, peaks: Peaks) -> Peaks:
+        middle = spacing * width * (band + 0.5 - (0 if real else bands / 2))
+        mixed = tapered * unit_phasor(-2 * np.pi * middle * elapsed)[None]
+        shares = jnp.stack([cell + 1 - place, place - cell])
+        grid = jnp.zeros((len(mixed), size), np.complex64)
+        grid = grid.at[:, jnp.stack([cell, cell + 1])].add(
+            (mixed[:, None] * shares[None]).astype(np.complex64)
+        )
+        spectrum = jnp.fft.fft(grid)
+        spectrum = jnp.concatenate([spectrum[:, bins[0] :], spectrum[:, : bins[-1] + 1]], axis=1)
+        index = jnp.arange(bins[0], bins[-1] + 1)
+        gain = abs2(spectrum).sum(axis=0) / jnp.sinc(index.astype(np.float32) / size) ** 4
+        offset, height = _parabolas(gain)
+        frequency = middle + spacing * (index[1:-1] + offset)
+        inside = (abs(frequency) <= highest) & ((frequency > spacing / 2) | (not real))
+        height = jnp.where(inside, (2 if real else 1) * height, 0)
+        height = jnp.where(abs(frequency) * typical > 0.5, ALIAS_DISCOUNT * height, height)
+        if samples.box_factors is not None:
+            share = samples.box_factors.for_peaks(2 * np.pi * frequency, 2 * np.pi * spacing)
+            height *= share.astype(np.float32)
+        height, best = highest_peaks(gain[1:-1], gain[:-2], gain[2:], height, len(peaks.gains))
+        found = Peaks(rate + 2j * np.pi * frequency[best], height.astype(float))
+        return _merged(peaks, found, span)
+
+    peaks = fori_loop(bands, add_band, peaks, like=tapered)
+    return peaks, abs2(tapered.sum(axis=1)).sum()
+
+
+def _parabolas(gain: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The offset and the height of the vertex at each inner bin, which matter only at a peak."""
+    size = jnp.sqrt(gain)
+    below, at, above = size[:-2], size[1:-1], size[2:]
+    bend = (at - below) + (at - above)
+    offset = jnp.clip(jnp.where(bend > 0, (above - below) / (2 * bend), 0), -0.5, 0.5)
+    return offset, (at + offset * (above - below) / 4) ** 2
+
+
+def _half_widths(exponents: jax.Array, span: jax.Array) -> jax.Array:
+    return np.pi / span + abs(exponents.real)
+
+
+def _merged(old: Peaks, new: Peaks, span: jax.Array) -> Peaks:
+    """The best of both, less those that are a higher peak again under another taper."""
+    exponents, gains = map(jnp.concatenate, zip(old, new, strict=True))
+    widths = _half_widths(exponents, span)
+    distance = abs(exponents.imag[:, None] - exponents.imag[None])
+    hidden = (distance < jnp.maximum(widths[:, None], widths[None])) & (
+        gains[None] > gains[:, None]
+    )
+    gains = jnp.where(hidden.any(axis=1), 0, gains)
+    best = largest_indices(gains.astype(np.float32), len(old.gains))
+    return Peaks(exponents[best], gains[best])

@@ -1,0 +1,1 @@
+"""The descent from one start, and the search among starts."""

@@ -1,0 +1,155 @@
+"""When a descent ends, and the status that it ends with."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxslra.backend.batching import any_in_batch
+from jaxslra.backend.control import cond
+from jaxslra.backend.linalg import abs2
+from jaxslra.backend.precision import EPS, TINY
+from jaxslra.model.problem import Problem
+from jaxslra.model.status import Status
+
+# A descent that can go no further still counts as converged at this stationarity: the cost is
+# then within 1e-12 of the minimum.
+GOOD_ENOUGH = 1e-6
+# A Gauss-Newton step expects to gain tangent². A descent that lags the best cost by this many
+# such gains is dropped; the margin allows for curved valleys.
+HOPELESS = 100.0
+# A descent is on its way back to the best minimum once both its lag and what it expects to gain are
+# below this share of the cost. Its last two steps are then saved.
+RETURNING = 1e-5
+# A lower cost counts as another minimum only beyond this share, well above GOOD_ENOUGH².
+DISTINCT = 1e-9
+# A share of the cost, or of the data's variation, that is too large to put down to rounding.
+NOTICEABLE = 1e-3
+# A fit is inexact if it matches under a tenth of this many evenly spread samples.
+PROBES = 32
+
+
+class Progress(Protocol):
+    """What the tests of convergence read."""
+
+    @property
+    def cost(self) -> jax.Array:
+        """The squared W-norm of the residual."""
+
+    @property
+    def tangent(self) -> jax.Array:
+        """The W-norm of the residual's part in the tangent space."""
+
+
+class Stopping(NamedTuple):
+    """When a descent ends."""
+
+    max_iter: jax.Array
+    tol: jax.Array
+    rounding: jax.Array  # the W-norm by which rounding can move the signal
+    best_cost: jax.Array  # give up early if the cost will clearly stay above this,
+    steps_to_beat_best: jax.Array  # or is still above it after this many steps
+    best_is_minimum: jax.Array
+
+    @classmethod
+    def for_data(
+        cls, energy: jax.Array, length: jax.Array, max_iter: ArrayLike, tol: ArrayLike
+    ) -> "Stopping":
+        """For data of this squared norm. A pole's n-th power errs by n·ε, and a sum by a few ε."""
+        return cls(
+            max_iter=jnp.asarray(max_iter, float),
+            tol=jnp.asarray(tol, float),
+            rounding=4 * (length + 8) * EPS * jnp.sqrt(energy),
+            best_cost=jnp.asarray(np.inf, float),
+            steps_to_beat_best=jnp.asarray(np.inf, float),
+            best_is_minimum=jnp.asarray(False),
+        )
+
+    def reached(self, model: Progress) -> jax.Array:
+        """Whether a descent may stop here at once."""
+        return model.tangent <= self.tol * jnp.sqrt(model.cost) + self.rounding / 8
+
+    def ends(
+        self, model: Progress, steps: jax.Array, stalled_steps: jax.Array, stall_limit: ArrayLike
+    ) -> jax.Array:
+        """Whether a descent stops here, after these steps and trials without progress."""
+        share = self.stationarity(model)
+        # The closer a descent is to stationary, the less another trial can gain.
+        allowed = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, stall_limit))
+        stalled = stalled_steps >= allowed
+        lag, expected = model.cost - self.best_cost, model.tangent**2
+        hopeless = (steps > 2) & (lag > HOPELESS * expected)
+        hopeless |= (steps >= self.steps_to_beat_best) & (lag > 0)
+        returning = (lag > expected / 4) & (jnp.maximum(lag, expected) < RETURNING * model.cost)
+        hopeless |= returning & self.best_is_minimum
+        ran_out = steps >= self.max_iter
+        return self.reached(model) | jnp.isnan(share) | stalled | hopeless | ran_out
+
+    def is_stationary(self, model: Progress) -> jax.Array:
+        """Whether a descent that can go no further than this has converged."""
+        share = self.stationarity(model)
+        return (share <= self.tol) | (share <= GOOD_ENOUGH)
+
+    def stationarity(self, model: Progress) -> jax.Array:
+        """The share of the residual in the tangent space, beyond what rounding explains."""
+        return jnp.maximum(model.tangent - self.rounding, 0) / jnp.sqrt(model.cost + TINY)
+
+    def cost_noise(self, cost: jax.Array) -> jax.Array:
+        """How far rounding can move a cost."""
+        return self.rounding * (2 * jnp.sqrt(cost) + self.rounding)
+
+    def margin(self, cost: jax.Array) -> jax.Array:
+        """How far from this cost another must be, to belong to another minimum."""
+        return DISTINCT * cost + self.cost_noise(cost)
+
+    def rounding_decides(self, model: Progress) -> jax.Array:
+        """Whether rounding could account for a noticeable share of the cost."""
+        excused = jnp.minimum(model.tangent, self.rounding)
+        return (excused**2 > NOTICEABLE * model.cost) | (self.rounding**2 > model.cost)
+
+
+def final_status(
+    problem: Problem,
+    stopping: Stopping,
+    model: Progress,
+    signal: jax.Array,
+    iterations: jax.Array,
+    determined: jax.Array,
+) -> jax.Array:
+    """The `Status` of a signal with this local model."""
+    stationarity = stopping.stationarity(model)
+    ran_out = iterations >= stopping.max_iter
+    reached = jnp.where(ran_out, stationarity <= stopping.tol, stopping.is_stationary(model))
+    lost = is_lost_in_rounding(problem, signal, stopping.rounding_decides(model))
+    status = jnp.where(ran_out, Status.MAX_ITER, Status.STALLED)
+    status = jnp.where(reached & determined & ~lost, Status.CONVERGED, status)
+    finite = jnp.isfinite(stationarity + model.cost)
+    return jnp.where(finite, status, Status.BREAKDOWN).astype(jnp.int32)
+
+
+def is_lost_in_rounding(problem: Problem, signal: jax.Array, suspect: jax.Array) -> jax.Array:
+    """Whether rounding, which is `suspect` of deciding the cost, has hidden the data's detail.
+
+    It may decide the cost harmlessly: if the fit is all but exact, or if the data is a constant.
+    """
+    return cond(
+        any_in_batch(suspect), lambda: suspect & _misses_detail(problem, signal), lambda: suspect
+    )
+
+
+def _misses_detail(problem: Problem, signal: jax.Array) -> jax.Array:
+    """Whether the signal misses the data's variation, as under a huge offset or weight."""
+    first, length = problem.window
+    offsets = np.arange(PROBES) * -(-length // PROBES)
+    x, fitted, seen = (
+        jnp.take(values, first + offsets, axis=1, mode="clip")
+        for values in (problem.x, signal, problem.weights.observed)
+    )
+    seen &= (offsets < length)[None] & problem.used_channels[:, None]
+    count = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
+    level = jnp.where(seen, x, 0).sum(axis=1, keepdims=True) / count
+    variation = jnp.where(seen, abs2(x - level), 0).max()
+    matched = abs2(x - fitted) <= NOTICEABLE**2 * variation
+    return (jnp.where(seen, matched - 0.1, 0).sum() < 0) & (variation > (64 * EPS) ** 2)

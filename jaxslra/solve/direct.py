@@ -1,0 +1,220 @@
+"""Carry out the schedule on known data from the host, through a few shared programs.
+
+The second stage is compiled only when some series needs it.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxslra.backend.arrays import Array, aligned_empty
+from jaxslra.backend.batching import broadcast_batch, map_series
+from jaxslra.backend.blas import single_threaded_blas
+from jaxslra.backend.compilation import Program, compiling, default_device
+from jaxslra.backend.host import ProgressBar, in_threads
+from jaxslra.backend.settings import default_settings
+from jaxslra.model.axes import Axes, map_with_axes
+from jaxslra.model.data import Data
+from jaxslra.solve.outlook import expects_second_stage
+from jaxslra.solve.padding import FEW, capacity_for, padded
+from jaxslra.solve.schedule import (
+    ACCELERATOR_SAMPLES,
+    FirstStage,
+    Outcome,
+    SecondStage,
+    Stages,
+    lockstep_width,
+    schedule,
+)
+from jaxslra.solve.solution import Solution, cropped
+
+# The second stage takes this many series in one call, which shares out the host's work for a call.
+SECOND_STAGE_WIDTH = 8
+
+# The kinds of single series for which the first stage has been compiled.
+_kinds_seen: set[Hashable] = set()
+
+
+def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
+    """The solution for each series of NumPy data.
+
+    Its arrays are NumPy's or JAX's, and none is the caller's.
+    """
+    if not data.batch:
+        solution, _ = schedule(_Series(stages, padded(data, capacity_for(data, 1)), bar), stages)
+        bar.advance(fits=1)
+        return cropped(solution, data)
+    solution, _ = schedule(_Batch(stages, _flattened(data), bar), stages)
+    return jax.tree.map(lambda leaf: leaf.reshape(data.batch + leaf.shape[1:]), solution)
+
+
+class _Host:
+    """What the host's executors share."""
+
+    def __init__(self, stages: Stages, data: Data, bar: ProgressBar) -> None:
+        self.data, self._stages, self._bar = data, stages, bar
+
+    def repeat(self, count: int, step: Callable[[Array, Any], Outcome]) -> Outcome:
+        outcome: Any = None
+        for k in range(count):
+            outcome = step(k, outcome)
+        return outcome
+
+
+class _Series(_Host):
+    """The `Executor` of one padded series. Its arrays stay on the device, which saves much time."""
+
+    has_several_chunks = False
+
+    def run_first(self, before: Any, may_defer: Array) -> Outcome:
+        with self._second_stage_ahead():
+            outcome = _first(self._stages.first, np.array(False), _at_one_effort(self.data))
+        return outcome._replace(finished=np.asarray(outcome.finished))
+
+    def run_second(self, data: Data, first: Outcome | None) -> tuple[Solution, None]:
+        if first is not None and first.finished:
+            return first.solution, None
+        with single_threaded_blas():
+            program = functools.partial(_second, self._stages.second)
+            [(_, outcome)] = in_threads(program, [data], self._bar)
+        return outcome.solution, None
+
+    def _second_stage_ahead(self) -> contextlib.AbstractContextManager:
+        """Compile the second stage beside the first, if that is new and unlikely to finish."""
+        stages, series = self._stages, self.data
+        kind = stages, jax.tree.structure(series), series.x.shape, series.x.dtype
+        is_new = kind not in _kinds_seen
+        _kinds_seen.add(kind)
+        if is_new and (stages.second_for_all or expects_second_stage(series)):
+            return compiling(_second.lower(stages.second, series))
+        return contextlib.nullcontext()
+
+
+class _Batch(_Host):
+    """The `Executor` of a flat batch. It pads each chunk, and keeps its results in NumPy."""
+
+    def __init__(self, stages: Stages, data: Data, bar: ProgressBar) -> None:
+        super().__init__(stages, data, bar)
+        self._rows = np.arange(len(data.x))
+        capacity = capacity_for(data, len(data.x))
+        self._width = _first_width(len(data.x), capacity.channel * capacity.time)
+        self.has_several_chunks = len(data.x) > self._width > 1
+
+    def run_first(self, before: Any, may_defer: Array) -> Outcome:
+        program = _first if self._width == 1 else _first_of_batch
+        first = functools.partial(program, self._stages.first, np.array(may_defer))
+        rows = self._rows if before is None else np.flatnonzero(before.deferred)
+        data, is_final = _at_one_effort(self.data), not self._stages.second_for_all
+        return self._run(first, data, rows, len(self._rows), self._width, before, is_final)
+
+    def run_second(self, data: Data, first: Outcome | None) -> tuple[Solution, None]:
+        rows = self._rows if first is None else np.flatnonzero(~first.finished)
+        if first is not None and not len(rows):
+            return first.solution, None
+        # A thorough search takes long enough to be shown, and interrupted, series by series.
+        width = 1 if data.config.effort == "thorough" else _second_width(len(rows), data)
+        with single_threaded_blas():
+            second = functools.partial(_second, self._stages.second)
+            return self._run(second, data, rows, len(rows), width, first, True).solution, None
+
+    def _run(
+        self,
+        program: Callable[[Data], Outcome],
+        data: Data,
+        rows: np.ndarray,
+        count: int,
+        width: int,
+        results: Any,
+        is_final: bool,
+    ) -> Outcome:
+        """Write a program's results for these series into `results`, or into new arrays.
+
+        It takes `width` series at a time, at the capacity that suits `count` of them.
+        """
+        capacity = capacity_for(data, count)
+
+        def on_rows(rows: np.ndarray) -> Outcome:
+            # A short chunk is filled up with copies of its own series.
+            chunk = _rows(data, rows[0] if width == 1 else np.resize(rows, width))
+            return program(padded(chunk, capacity))
+
+        def allocate(leaf: np.ndarray) -> np.ndarray:
+            return aligned_empty((len(self._rows), *leaf.shape[1:]), leaf.dtype)
+
+        chunks = [rows[k : k + width] for k in range(0, len(rows), width)]
+        for own, outcome in in_threads(on_rows, chunks, self._bar):
+            outcome = outcome._replace(solution=cropped(outcome.solution, data))
+            outcome = jax.tree.map(lambda v: np.asarray(v)[None if width == 1 else ...], outcome)
+            results = jax.tree.map(allocate, outcome) if results is None else results
+            for array, leaf in zip(*map(jax.tree.leaves, (results, outcome)), strict=True):
+                array[own] = leaf[: len(own)]
+            self._bar.advance(fits=is_final * int(results.finished[own].sum()))
+        return results
+
+
+@default_settings
+def _first_program(stage: FirstStage, may_defer: np.ndarray, data: Data) -> Outcome:
+    batch = data if data.batch else jax.tree.map(lambda leaf: leaf[None], data)
+    outcome = stage(broadcast_batch(batch), may_defer)._replace(minimum=None)
+    return outcome if data.batch else jax.tree.map(lambda v: v.reshape(v.shape[1:]), outcome)
+
+
+# One series is worth the quicker compiler, and a batch the one whose code is twice as fast.
+_first: Any = Program(_first_program, static_argnums=0)
+_first_of_batch = jax.jit(_first_program, static_argnums=0)
+
+
+@functools.partial(Program, static_argnums=0)
+def _second(stage: SecondStage, data: Data) -> Outcome:
+    solution = (map_series(stage, data) if data.batch else stage(data))[0]
+    return Outcome(solution, None, np.ones(data.batch, bool), np.zeros(data.batch, bool))
+
+
+def _at_one_effort(data: Data) -> Data:
+    """The first stage does not read the effort, so all efforts share its program."""
+    if data.config.effort == "normal":
+        return data
+    return dataclasses.replace(data, config=dataclasses.replace(data.config, effort="normal"))
+
+
+def _first_width(size: int, samples: int) -> int:
+    """How many of `size` series, each of this many samples, the first stage takes in one call."""
+    if default_device().platform != "cpu":
+        return _accelerator_width(size, samples)
+    return 1 if size <= FEW else lockstep_width(samples)
+
+
+def _second_width(size: int, data: Data) -> int:
+    if default_device().platform != "cpu":
+        return _accelerator_width(size, math.prod(data.x.shape[-2:]) * data.config.max_rank)
+    return 1 if size <= FEW else SECOND_STAGE_WIDTH
+
+
+def _accelerator_width(size: int, samples: int) -> int:
+    """Powers of two let batches of many sizes share a program."""
+    return min(lockstep_width(samples, ACCELERATOR_SAMPLES), 1 << (size - 1).bit_length())
+
+
+def _flattened(data: Data) -> Data:
+    """The data with one batch axis. An array that all series share has size one there."""
+
+    def flatten(leaf: np.ndarray, axes: Axes) -> np.ndarray:
+        core = leaf.shape[leaf.ndim - len(axes) :]
+        shared = leaf.size == math.prod(core)
+        batch = (1,) * len(data.batch) if shared else data.batch
+        return np.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
+
+    return map_with_axes(flatten, data)
+
+
+def _rows(flat: Data, rows: np.ndarray) -> Data:
+    """Some series of a flattened batch, or for one index a single series."""
+    shared = slice(1) if np.ndim(rows) else 0
+    chunk = jax.tree.map(lambda leaf: leaf[shared if len(leaf) == 1 else rows], flat)
+    return dataclasses.replace(chunk, x=flat.x[rows])

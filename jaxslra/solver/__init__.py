@@ -1,1 +1,0 @@
-"""From a problem to its minimum: starts, descents, the search, and the derivative."""

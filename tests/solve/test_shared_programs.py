@@ -1,0 +1,200 @@
+"""Direct calls share a few padded programs, and neither padding nor missing ends change a fit."""
+
+import contextlib
+import re
+
+import jax
+import numpy as np
+import pytest
+from dense_weights import BUILD, weight_values
+from minima import random_problem
+from problems import data_of
+from scipy.signal import lfilter
+from series import N, T, noise, noisy, relative
+
+import jaxslra
+from jaxslra.backend import host
+from jaxslra.model.weights import Autoregressive, Diagonal, Precision
+from jaxslra.solve import direct, padding
+from jaxslra.solve.outlook import expects_second_stage
+
+
+@contextlib.contextmanager
+def compilations(step="jaxpr_to_mlir_module_duration"):
+    """A list with an entry for each program that is built, or fetched from the persistent cache."""
+    found, active = [], [True]
+
+    def listen(event, duration, **details):
+        if active and event.endswith(step):
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    active.clear()
+
+
+def answer(fit, steps=10):
+    parts = fit.signal, fit.poles, fit.modes(), fit.mode_errors(), fit.forecast(steps)
+    return jax.device_get(parts)
+
+
+def test_forty_answers_take_two_programs_for_each_stage():
+    rng = np.random.default_rng(0)
+    jax.clear_caches()
+    with compilations() as found:
+        for k in range(40):
+            t = np.arange(rng.integers(200, 2001) if k else 200)
+            x = np.cos(0.3 * t) + np.cos(1.1 * t) + 0.3 * noise(len(t), k)
+            answer(jaxslra.fit(x, int(rng.integers(2, 9)), max_iter=20), steps=k)
+    assert 1 <= len(found) <= 4
+
+
+def with_coloured_noise(n, seed):
+    return np.cos(0.3 * np.arange(n)) + 0.1 * lfilter([1], [1, -1.2, 0.8], noise(n, seed))
+
+
+@pytest.mark.first_stage
+def test_stages_that_compile_side_by_side_compile_once_and_change_no_result(monkeypatch):
+    x = with_coloured_noise(200, 0)
+    monkeypatch.setattr(direct, "_kinds_seen", set())
+    jax.clear_caches()
+    with compilations() as lowered, compilations("backend_compile_duration") as built:
+        ahead = jaxslra.fit(x, 2)
+    assert [found["fun_name"] for found in lowered] == ["jit(_second)", "jit(_first_program)"]
+    assert len(built) == 2
+    np.testing.assert_array_equal(ahead.signal, jaxslra.fit(x, 2).signal)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("n", [200, 700, 20_000])
+def test_only_data_beyond_its_modes_and_white_noise_expects_the_second_stage(n):
+    t = np.arange(n)
+    tones = np.cos(0.3 * t) + np.cos(1.1 * t)
+    for seed in range(5):
+        x = tones + 0.3 * noise(n, seed)
+        assert not expects_second_stage(data_of(x[None], 4))
+        assert expects_second_stage(data_of(x[None], 2))
+        coloured = with_coloured_noise(n, seed)
+        for same in (coloured, 1e300 * coloured, np.where(t == 9, np.nan, coloured)):
+            assert expects_second_stage(data_of(same[None], 2))
+    for plain in (tones, 0 * tones, tones[:9], np.where(t % 3, tones, np.nan)):
+        assert not expects_second_stage(data_of(plain[None], 4))
+
+
+@pytest.mark.parametrize(
+    ("first", "others"),
+    [
+        (lambda: jaxslra.fit(noisy(), 4), lambda k: jaxslra.fit([noisy()[k:]] * (2 + k), 4)),
+        (
+            lambda: jaxslra.fit([noisy()] * 40, 4),
+            lambda k: jaxslra.fit([noisy()[k:]] * (41 + 150 * k), 4),
+        ),
+        (
+            lambda: jaxslra.fit_multichannel([noisy()] * 2, 4),
+            lambda k: jaxslra.fit_multichannel([noisy(c)[k:] for c in range(2 + k)], 4),
+        ),
+        (
+            lambda: jaxslra.select_rank(noisy(), 5).fit,
+            lambda k: jaxslra.select_rank(noisy()[9 * k :], 6 + k).fit,
+        ),
+        (
+            lambda: jaxslra.fit_ar(noisy(), 4, 1).fit,
+            lambda k: jaxslra.fit_ar(noisy()[9 * k :], 3 + k, 1).fit,
+        ),
+    ],
+    ids=["few series", "batches", "channels", "select_rank", "fit_ar"],
+)
+def test_other_sizes_compile_nothing(first, others):
+    answer(first())
+    with compilations() as found:
+        for k in range(3):
+            answer(others(k))
+    assert not found
+
+
+@pytest.mark.quick
+def test_records_with_like_fields_are_each_padded_along_their_own_axes():
+    values, capacity = np.arange(6.0).reshape(2, 3), padding.Capacity(channel=1, slot=8, time=5)
+    longer = [[0, 1, 2, 2, 2], [3, 4, 5, 5, 5]]
+    for kind, expected in 2 * [(Diagonal, longer), (Autoregressive, values), (Precision, longer)]:
+        result = padding.with_edges_repeated(kind(values), capacity)
+        assert type(result) is kind
+        np.testing.assert_array_equal(result.values, expected)
+
+
+def test_padding_changes_no_result(monkeypatch):
+    rng = np.random.default_rng(3)
+    x = [random_problem(5, 90, rng)[0] for _ in range(12)] + [noise(90)]
+    padded = [jaxslra.fit(series, 5) for series in x]
+    monkeypatch.setattr(padding, "COARSE_LENGTHS", (90,))
+    monkeypatch.setattr(padding, "COARSE_SLOTS", 5)
+    for series, expected in zip(x, padded, strict=True):
+        fit = jaxslra.fit(series, 5)
+        assert fit.cost == pytest.approx(float(expected.cost), rel=1e-9)
+        assert relative(fit.signal, expected.signal) < 1e-6
+
+
+def decay_counts():
+    t = np.arange(106)
+    return np.random.default_rng(1).poisson(3000 * np.exp(-t / 4) + 2000 * np.exp(-t / 35) + 20)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_missing_ends_do_not_change_the_fit_of_the_rest(mirrored):
+    y = decay_counts()[:: -1 if mirrored else 1]
+    alone = jaxslra.fit(y, 3, weights=1 / y, fixed_poles=[1])
+    assert alone.cost == pytest.approx(81.8, abs=0.05)
+    ends = [(0, 150), (150, 0), (70, 80), (1, 149)]
+    x = np.array([np.pad(1.0 * y, end, constant_values=np.nan) for end in ends])
+    as_zero_weights = np.nan_to_num(x, nan=1e9), np.nan_to_num(1 / x)
+    for series, weights in [(x, 1 / x), as_zero_weights]:
+        fit = jaxslra.fit(series, 3, weights=weights, fixed_poles=[1])
+        assert fit.converged.all()
+        np.testing.assert_allclose(fit.cost, float(alone.cost), rtol=1e-10)
+        for (before, _), whole in zip(ends, np.asarray(fit.signal), strict=True):
+            assert relative(whole, alone.predict(np.arange(256) - before)) < 1e-6
+            assert relative(whole[before : before + 106], alone.signal) < 1e-9
+
+
+def test_missing_ends_leave_a_hard_search_and_banded_weights_alone():
+    x = noise(N).cumsum() + 20 * 0.6**T
+    wider = np.pad(x, (100, 30), constant_values=np.nan)
+    for weights in (None, BUILD["ar"](weight_values("ar", N))):
+        expected, fit = (jaxslra.fit(series, 6, weights=weights) for series in (x, wider))
+        assert fit.status == expected.status == jaxslra.Status.CONVERGED
+        assert relative(fit.signal[100:-30], expected.signal) < 1e-7
+
+
+@pytest.mark.quick
+def test_half_precision_has_a_finite_cost():
+    x = (900 * noisy()).astype(np.float16)
+    fit = jaxslra.fit(x, 4)
+    assert fit.signal.dtype == np.float16
+    assert fit.cost == pytest.approx(float(jaxslra.fit(x.astype(float), 4).cost), rel=1e-6)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("n", "rank"), [(520, 282), (520, 201), (10**6, 190), (30, 15)])
+def test_the_advised_rank_is_the_highest_that_is_accepted(n, rank):
+    from problems import data_of
+
+    with pytest.raises(ValueError, match=r"at most \d+") as caught:
+        data_of(np.zeros((1, n)), rank)
+    advised = int(re.search(r"at most (\d+)", str(caught.value))[1])
+    assert data_of(np.zeros((1, n)), advised).rank == advised
+    with pytest.raises(ValueError, match=str(advised)):
+        data_of(np.zeros((1, n)), advised + 1)
+
+
+def test_select_rank_says_when_it_chose_the_limit():
+    assert "`max_rank` itself" in str(jaxslra.select_rank(noisy(), 4))
+    assert "`max_rank` itself" not in str(jaxslra.select_rank(noisy(), 6))
+
+
+def test_a_bar_shows_unless_it_is_turned_off(monkeypatch, capsys):
+    monkeypatch.setattr(host, "QUIET_SECONDS", 0)
+    x = [noisy(seed) for seed in range(3)]
+    jaxslra.fit(x, 4, progress=False)
+    assert not capsys.readouterr().err
+    jaxslra.fit(x, 4)
+    assert re.search(r"fit: .*\d/3", capsys.readouterr().err)
