@@ -1,5 +1,6 @@
 """A minimum as the derivative needs it: the signals near it, and the exact Hessian there."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -79,10 +80,11 @@ class Minimum(NamedTuple):
         at = self._coefficients(parameters, problem)
         return problem.observation.signal(self.chart.basis, at, problem)
 
-    def signal_change(self, at: Parameters, change: Parameters, problem: Problem) -> jax.Array:
-        """The derivative of `signal` along `change`, in a form that is cheap to transpose."""
-        point, by = jax.jvp(lambda p: self._coefficients(p, problem), (at,), (change,))
-        return problem.observation.signal_change(self.chart.basis, point, by, problem)
+    def jacobian(self, at: Parameters, problem: Problem) -> Callable[[Parameters], jax.Array]:
+        """The derivative of `signal`, as a linear map."""
+        point, of_chart = jax.linearize(lambda p: self._coefficients(p, problem), at)
+        of_basis = problem.observation.jacobian(self.chart.basis, point, problem)
+        return lambda change: of_basis(of_chart(change))
 
     def _coefficients(self, parameters: Parameters, problem: Problem) -> Coefficients:
         return Coefficients(self.chart.shift(parameters.theta, problem), parameters.amplitudes)

@@ -5,6 +5,7 @@ the poles, and a chart maps real coordinates θ to δ. The engine, the search an
 basis only through these classes. `Observation.basis` chooses one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -20,6 +21,10 @@ class Coefficients(NamedTuple):
 
     shift: jax.Array  # δ, (slots,)
     amplitudes: jax.Array  # q, (channels, columns); imaginary parts, if any, are appended
+
+
+# The linear map from a change (dδ, dq) to that of the signal, F·dδ + Z·dq.
+Jacobian = Callable[[Coefficients], jax.Array]
 
 
 class Derivatives(NamedTuple):
@@ -54,8 +59,8 @@ class Signals(Protocol):
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         """The signal at every sample, observed or not: (channels, n)."""
 
-    def signal_change(self, at: Coefficients, by: Coefficients, problem: Problem) -> jax.Array:
-        """The derivative of `signal`, Z·dq + F·dδ, in a form that is cheap to transpose."""
+    def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
+        """The derivative of `signal`. The work that does not depend on the change is done once."""
 
 
 class Basis(Signals, Protocol):

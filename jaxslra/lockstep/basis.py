@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxslra.backend.lanes import one_lane
 from jaxslra.engine.constraints import bound_change, fixed_changes
-from jaxslra.engine.protocol import Coefficients
+from jaxslra.engine.protocol import Coefficients, Jacobian
 from jaxslra.lockstep.power_sums import Powers
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
 from jaxslra.model.poles import FREE, UNUSED, Poles
@@ -50,12 +50,18 @@ class SectionBasis(NamedTuple):
         )
 
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
-        return series(self._moved(at, problem), problem, one_lane(at.amplitudes))[0]
+        powers = powers_of(self._moved(at, problem), problem)
+        return series(powers, problem, one_lane(at.amplitudes))[0]
 
-    def signal_change(self, at: Coefficients, by: Coefficients, problem: Problem) -> jax.Array:
+    def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
         modes = self._moved(at, problem)
-        ramp = modes.slopes(one_lane(at.amplitudes)).transposed().times(one_lane(by.shift))
-        return series(modes, problem, one_lane(by.amplitudes), ramp)[0]
+        powers, slopes = (
+            powers_of(modes, problem),
+            modes.slopes(one_lane(at.amplitudes)).transposed(),
+        )
+        return lambda by: series(
+            powers, problem, one_lane(by.amplitudes), slopes.times(one_lane(by.shift))
+        )[0]
 
     def _moved(self, at: Coefficients, problem: Problem) -> Sections:
         """The modes after a shift, as a batch of one and a function of the fixed poles."""
@@ -88,10 +94,14 @@ class SectionChart(NamedTuple):
         return jnp.where(self.free, theta, following[:, 0])
 
 
-def series(modes: Sections, problem: Problem, *amplitudes: jax.Array) -> jax.Array:
+def powers_of(modes: Sections, problem: Problem) -> Powers:
+    """The modes' columns at all of the problem's samples."""
+    return Powers.of(modes, problem.n, jnp.asarray(problem.n))
+
+
+def series(powers: Powers, problem: Problem, *amplitudes: jax.Array) -> jax.Array:
     """`Powers.series` for each channel, as a real or a complex signal."""
-    n = problem.x.shape[-1]
-    powers = Powers.of(modes, n, jnp.asarray(n))
+    n = problem.n
     real = powers.series(*amplitudes)[..., :n]
     if problem.real:
         return real

@@ -16,7 +16,7 @@ from jaxslra.backend.control import cond
 from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
 from jaxslra.backend.linalg import stored
 from jaxslra.engine.minimum import Hessian, Minimum, Parameters
-from jaxslra.lockstep.basis import SectionBasis, SectionChart, series
+from jaxslra.lockstep.basis import SectionBasis, SectionChart, powers_of, series
 from jaxslra.lockstep.power_sums import Powers, in_blocks, uniform_grams
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
 from jaxslra.model.poles import FREE
@@ -148,7 +148,9 @@ class ExponentialEngine(NamedTuple):
 
     def signal(self, modes: Sections, point: ExponentialPoint) -> jax.Array:
         """The points' signals in the user's units: (lanes, channels, n)."""
-        return series(modes, self.problem, self.problem.scale * point.amplitudes)
+        return series(
+            powers_of(modes, self.problem), self.problem, self.problem.scale * point.amplitudes
+        )
 
     def minimum(self, modes: Sections, point: ExponentialPoint) -> Minimum:
         """What the derivative needs, with the batch first."""

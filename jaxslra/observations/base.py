@@ -10,7 +10,7 @@ from jaxslra.backend.arrays import Array
 from jaxslra.engine.channels import Channel, DenseChannel
 from jaxslra.engine.local_model import Amplitudes, are_determined
 from jaxslra.engine.minimum import Minimum
-from jaxslra.engine.protocol import Basis, Coefficients
+from jaxslra.engine.protocol import Basis, Coefficients, Jacobian
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace
@@ -90,11 +90,9 @@ class Observation(abc.ABC):
         """The samples of a signal near a basis of this observation: (channels, n)."""
         return basis.signal(at, problem)
 
-    def signal_change(
-        self, basis: Any, at: Coefficients, by: Coefficients, problem: Problem
-    ) -> jax.Array:
+    def jacobian(self, basis: Any, at: Coefficients, problem: Problem) -> Jacobian:
         """The derivative of `signal`."""
-        return basis.signal_change(at, by, problem)
+        return basis.jacobian(at, problem)
 
     def completed(self, inside: jax.Array, minimum: Minimum, problem: Problem) -> jax.Array:
         """A minimum's signal at every sample. Its part `inside` the window is known already."""

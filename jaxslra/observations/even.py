@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxslra.backend.control import over_channels
 from jaxslra.backend.linalg import abs2
-from jaxslra.engine.cascade.basis import CascadeBasis
+from jaxslra.engine.cascade.basis import CascadeBasis, with_missing_ends
 from jaxslra.engine.cascade.blocks import BlockChannel, compresses
 from jaxslra.engine.cascade.tables import Grid
 from jaxslra.engine.channels import Channel
@@ -42,7 +42,7 @@ class Even(Observation):
     def completed(self, inside: jax.Array, minimum: Minimum, problem: Problem) -> jax.Array:
         basis = expect(minimum.chart.basis, CascadeBasis)
         at = Coefficients(jnp.zeros_like(basis.chains.b), minimum.parameters.amplitudes)
-        return basis.system(at, problem).with_missing_ends(inside, problem)
+        return with_missing_ends(inside, basis.system(at, problem).outside, problem)
 
     def even_series(self, problem: Problem, guess: jax.Array) -> EvenSeries:
         """The window, with gaps filled from `guess`, or from their neighbours where that fails."""

@@ -19,10 +19,9 @@ from jaxslra.backend.convolution import convolve, correlate
 from jaxslra.backend.linalg import abs2, first_and_last
 from jaxslra.backend.precision import power_of_two_below
 from jaxslra.engine.cascade.basis import CascadeBasis
-from jaxslra.engine.cascade.extrapolation import extrapolate
 from jaxslra.engine.channels import DenseChannel
 from jaxslra.engine.local_model import Amplitudes, are_determined
-from jaxslra.engine.protocol import Coefficients, Columns, Derivatives
+from jaxslra.engine.protocol import Coefficients, Columns, Derivatives, Jacobian
 from jaxslra.model.axes import array, record, static
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem, Window
@@ -147,15 +146,13 @@ class Input(Observation):
         def continued() -> jax.Array:
             # Later lags can be huge, so the rounding of their FFT is kept from observed samples.
             reaches = index < basis.grid.window.length + problem.length - end
-            later = observed(jnp.where(reaches, extrapolate(*system), 0))
+            later = observed(jnp.where(reaches, system.outside(), 0))
             return inside + jnp.where(index >= end, later, 0)
 
         return cond(any_in_batch(end < problem.length), continued, lambda: inside, like=problem.x)
 
-    def signal_change(
-        self, basis: CascadeBasis, at: Coefficients, by: Coefficients, problem: Problem
-    ) -> jax.Array:
-        return jax.jvp(lambda at: self.signal(basis, at, problem), (at,), (by,))[1]
+    def jacobian(self, basis: CascadeBasis, at: Coefficients, problem: Problem) -> Jacobian:
+        return jax.linearize(lambda at: self.signal(basis, at, problem), at)[1]
 
     def state_space(self, system: StateSpace) -> StateSpace:
         """The impulse response, with the amplitudes of all terms as `terms` lays them out."""

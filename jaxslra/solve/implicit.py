@@ -114,10 +114,11 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     if len(stages) == 1:
         return (smooth, parameters), (total, (first,))
     # The second stage is rare, so a batch pays for its derivative only if a series needs it.
+    # Without the checkpoint, the other branch would have to fill this one's tables with zeros.
     (minimum, finished), at = stages[1], parameters[1]
     own, second = cond(
         any_in_batch(finished),
-        lambda: change(minimum, at),
+        jax.checkpoint(lambda: change(minimum, at), prevent_cse=False),
         lambda: jax.tree.map(jnp.zeros_like, (smooth, at)),
         like=problem.x,
     )
@@ -147,9 +148,7 @@ def _change(
         # Under the squared loss only derivatives of second order run this.
         return jax.jvp(lambda p: gradient(p, problem), (at,), (change,))[1]
 
-    def signal_change(change: Parameters) -> jax.Array:
-        return minimum.signal_change(at, change, problem)
-
+    signal_change = minimum.jacobian(at, problem)
     if forces is None:
         right_side = jax.tree.map(jnp.negative, along_data(lambda p: gradient(at, p)))
     else:

@@ -73,7 +73,7 @@ def test_the_signal_and_its_change_are_those_of_dense_powers(missing):
     @jax.jit
     def evaluate(problem):
         basis = CascadeBasis.of(poles, problem.window, problem)
-        return basis.chains, basis.signal(at, problem), basis.signal_change(at, by, problem)
+        return basis.chains, basis.signal(at, problem), basis.jacobian(at, problem)(by)
 
     chains, signal, change = jax.device_get(evaluate(problem_of(x)))
 

@@ -3,6 +3,8 @@
 It stays accurate where poles meet, as in a trend. docs/engine.md has the derivation.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,17 +13,17 @@ import numpy as np
 
 from jaxslra.backend.arrays import from_real
 from jaxslra.backend.batching import any_in_batch
-from jaxslra.backend.control import cond, over_channels
+from jaxslra.backend.control import cond, over_channels, zeros_like_result
 from jaxslra.backend.linalg import abs2
 from jaxslra.engine.cascade.all_pass import AllPassBasis, all_pass_basis, eigenvectors
 from jaxslra.engine.cascade.chart import BoundedChart
 from jaxslra.engine.cascade.columns import CascadeColumns
-from jaxslra.engine.cascade.extrapolation import extrapolate
-from jaxslra.engine.cascade.tables import Grid, tabulate
+from jaxslra.engine.cascade.extrapolation import outward_series, outward_tables
+from jaxslra.engine.cascade.tables import Grid, Tables, tabulate
 from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import fixed_changes
 from jaxslra.engine.local_model import Amplitudes
-from jaxslra.engine.protocol import Chart, Coefficients
+from jaxslra.engine.protocol import Chart, Coefficients, Jacobian
 from jaxslra.engine.removal import constraint_costs
 from jaxslra.model.poles import FIXED, FREE, Poles
 from jaxslra.model.problem import Problem, Window
@@ -37,19 +39,28 @@ class System(NamedTuple):
     b: jax.Array
     backward: jax.Array
 
+    def tables(self) -> Tables:
+        grid, matrix, rows, b, backward = self
+        return tabulate(grid, matrix, rows, b[None], backward)
+
     def inside(self) -> jax.Array:
         """The series within the window, and zero outside: (rows, n)."""
-        grid, matrix, rows, b, backward = self
-        return tabulate(grid, matrix, rows, b[None], backward).series(grid)
+        return self.tables().series(self.grid)
 
-    def with_missing_ends(self, inside: jax.Array, problem: Problem) -> jax.Array:
-        """The series at every sample, given its part `inside` the window."""
-        return cond(
-            any_in_batch(problem.window.length < problem.length),
-            lambda: inside + extrapolate(*self),
-            lambda: inside,
-            like=problem.x,
-        )
+    def outside(self) -> jax.Array:
+        """The series outside the window, and zero inside."""
+        return outward_series(self.grid, outward_tables(*self))
+
+
+def with_missing_ends(
+    inside: jax.Array, outside: Callable[[], jax.Array], problem: Problem
+) -> jax.Array:
+    """A series at every sample, from its parts. Only a problem with missing ends pays for both."""
+    return cond(_has_missing_ends(problem), lambda: inside + outside(), lambda: inside, problem.x)
+
+
+def _has_missing_ends(problem: Problem) -> jax.Array:
+    return any_in_batch(problem.window.length < problem.length)
 
 
 class CascadeBasis(NamedTuple):
@@ -107,23 +118,43 @@ class CascadeBasis(NamedTuple):
 
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         system = self.system(at, problem)
-        return system.with_missing_ends(system.inside(), problem)
+        return with_missing_ends(system.inside(), system.outside, problem)
 
-    def signal_change(self, at: Coefficients, by: Coefficients, problem: Problem) -> jax.Array:
+    def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
         """[Z F] are the states of the matrix [[A, 0], [bqᵀ, A]], read by the row (dq, dδ).
 
         Only that row depends on the change. The transpose is then one product with the series too,
         where that of the automatic derivative would run through every table.
         """
         grid, a, amplitudes, b, backward = self.system(at, problem)
-        b, backward = jnp.pad(b, (0, len(b))), jnp.tile(backward, 2)
+        states = jnp.eye(2 * len(b), dtype=a.dtype)
 
-        def channel(amplitudes: jax.Array, change: jax.Array) -> jax.Array:
+        def tangent_system(amplitudes: jax.Array) -> System:
             matrix = jnp.block([[a, jnp.zeros_like(a)], [self.chains.coupling(amplitudes), a]])
-            system = System(grid, matrix, jnp.append(change, by.shift)[None], b, backward)
-            return system.with_missing_ends(system.inside(), problem).ravel()
+            return System(grid, matrix, states, jnp.pad(b, (0, len(b))), jnp.tile(backward, 2))
 
-        return over_channels(channel, amplitudes, from_real(by.amplitudes, self.chains.real))
+        @jax.jit
+        def tables_of_ends() -> Tables:
+            return over_channels(lambda q: outward_tables(*tangent_system(q)), amplitudes)
+
+        inside = over_channels(lambda q: tangent_system(q).tables(), amplitudes)
+        zeros = functools.partial(zeros_like_result, tables_of_ends)
+        ends = cond(_has_missing_ends(problem), tables_of_ends, zeros, problem.x)
+
+        def channel(change: jax.Array, inside: Tables, ends: Tables, shift: jax.Array) -> jax.Array:
+            row = jnp.append(change, shift)[None]
+
+            def outside() -> jax.Array:
+                return outward_series(grid, jax.vmap(Tables.combined, (0, None))(ends, row))
+
+            return with_missing_ends(inside.combined(row).series(grid), outside, problem).ravel()
+
+        return lambda by: over_channels(
+            functools.partial(channel, shift=by.shift),
+            from_real(by.amplitudes, self.chains.real),
+            inside,
+            ends,
+        )
 
 
 def _fixed_change(chains: AllPassBasis, problem: Problem) -> jax.Array:

@@ -84,7 +84,7 @@ class Tables(NamedTuple):
 
     def combined(self, coefficients: jax.Array) -> "Tables":
         """The tables with `coefficients @ rows` in place of `rows`."""
-        outer = jnp.sum(coefficients[:, :, None, None] * self.outer[None], axis=1)
+        outer = jnp.tensordot(coefficients, self.outer, 1)
         return Tables(outer, self.inner)
 
     def series(self, grid: Grid) -> jax.Array:

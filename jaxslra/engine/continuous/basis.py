@@ -17,7 +17,7 @@ from jaxslra.engine.constraints import fixed_changes
 from jaxslra.engine.continuous.chart import BoundedClusterChart
 from jaxslra.engine.continuous.clusters import Clusters, Extent, Waves
 from jaxslra.engine.local_model import Amplitudes
-from jaxslra.engine.protocol import Chart, Coefficients, Derivatives
+from jaxslra.engine.protocol import Chart, Coefficients, Derivatives, Jacobian
 from jaxslra.engine.removal import constraint_costs
 from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
@@ -93,8 +93,8 @@ class ClusterBasis(NamedTuple):
         states = clusters.states(clusters.matrix + clusters.coupling(at.shift), clusters.b, waves)
         return from_real(at.amplitudes, clusters.real) @ states
 
-    def signal_change(self, at: Coefficients, by: Coefficients, problem: Problem) -> jax.Array:
-        return jax.jvp(lambda at: self.signal(at, problem), (at,), (by,))[1]
+    def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
+        return jax.linearize(lambda at: self.signal(at, problem), at)[1]
 
     def _with_fixed(self, problem: Problem) -> Clusters:
         """The clusters, as a function of the fixed poles."""
