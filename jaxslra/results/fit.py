@@ -10,28 +10,25 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.namespace import Shared, evaluate, evaluate_on_host, take_from_batch
+from jaxslra.backend.namespace import Shared, evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.calendar.frames import series_frame
-from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.status import Status
 from jaxslra.results import covariance, decomposition, evaluation, summary
 from jaxslra.results.evaluation import is_uneven
 from jaxslra.results.modes import Modes, table
-from jaxslra.results.printing import Parts, Printed, describe, printable
+from jaxslra.results.printing import Parts, printable
+from jaxslra.results.result import Result
 
 if TYPE_CHECKING:
     from jaxslra.inputs.calendar.frames import DataFrame
 
-# The fields of an `Estimate` that a batch may share, and the axes that each has for one series.
-_SHARED = {"dt": 0, "start_time": 0, "times": 1, "positions": 1, "variance": 0, "correlation": 0}
-
 
 @pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Printed):
+class Fit(Result):
     """What `fit` returns. It is a pytree, and prints as a summary with a table of modes.
 
     Every array has the batch's leading axes. `signal`, `cost` and forecasts have the input's
@@ -51,19 +48,8 @@ class Fit(Printed):
             (Lemma 3.2), beyond what rounding explains. It is zero at a minimum.
     """
 
-    signal: jax.Array
-    cost: jax.Array
-    status: jax.Array
-    iterations: jax.Array
-    stationarity: jax.Array
-    _estimate: Estimate
     # The unit of time, where an uneven index set it.
     _step_text: str | None = dataclasses.field(default=None, metadata={"static": True})
-
-    @property
-    def converged(self) -> jax.Array:
-        """Whether `stationarity` reached `tol`, or 1e-6 where rounding allowed no further step."""
-        return evaluate(_converged, (self.status,))
 
     @property
     def poles(self) -> jax.Array:
@@ -78,23 +64,6 @@ class Fit(Printed):
         """Shape `(..., rank + 1)`, with `Σ_j glrr[j]·signal[n+j] = 0` and largest entry -1."""
         arguments.require_even(is_uneven(self._estimate), "a recurrence")
         return self._each(decomposition.glrr)
-
-    @property
-    def noise_sd(self) -> jax.Array:
-        """The noise level at unit weight, `√(cost / (samples - parameters))`, shape `(...)`.
-
-        For complex data it is that of the real and of the imaginary part, and with `ar_weights`
-        that of the innovations. Under a robust loss it is the level that gives the right standard
-        errors. For `loss="poisson"` it is 1, and a sample's variance is the signal itself.
-        """
-        return self._each(_noise_sd, dtype=self.cost.dtype)
-
-    @property
-    def message(self) -> str:
-        """The cause and the remedy for each status that occurs. Not available under `jit`."""
-        codes, counts = np.unique(jax.device_get(self.status), return_counts=True)
-        labels = [f"{count} series: " if self.status.ndim else "" for count in counts]
-        return "\n".join(f"{a}{Status(b).message}" for a, b in zip(labels, codes, strict=True))
 
     def forecast(self, steps: int) -> jax.Array:
         """Continue the signal by its own recurrence: `s[N], ..., s[N + steps - 1]`.
@@ -231,64 +200,6 @@ class Fit(Printed):
         columns["residual"] = observed - signal
         return series_frame(x, columns, self._shared_times(steps), self._samples - 1)
 
-    def __getitem__(self, index: Any) -> "Fit":
-        index = arguments.as_batch_index(index, self.status.shape)
-        marked = dataclasses.replace(self, _estimate=self._marked_estimate)
-        return take_from_batch(marked, self.status.shape, index)
-
-    def __len__(self) -> int:
-        if not self.status.ndim:
-            raise TypeError("A single fit has no length. Its samples are in fit.signal.")
-        return len(self.status)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        # NumPy would otherwise take a batch for a sequence, and split it into its series.
-        if dtype is not None and np.dtype(dtype).kind != "O":
-            raise TypeError("A Fit is not an array of numbers. Use fit.signal.")
-        holder = np.empty((), object)
-        holder.fill(self)
-        return holder
-
-    @property
-    def _rank(self) -> int:
-        return self._estimate.state_space.b.shape[-1]
-
-    @property
-    def _samples(self) -> int:
-        return self._estimate.observed.shape[-1]
-
-    @property
-    def _has_channels(self) -> bool:
-        return self.signal.ndim > self.status.ndim + 1
-
-    @property
-    def _marked_estimate(self) -> Estimate:
-        fields = {name: getattr(self._estimate, name, None) for name in _SHARED}
-        shared = {k: Shared(v, _SHARED[k]) for k, v in fields.items() if v is not None}
-        return self._estimate._replace(**shared)  # type: ignore[arg-type]
-
-    def _each(
-        self,
-        formula: Callable[..., Any],
-        *more: Any,
-        samples: int = 0,
-        run: Callable[..., Any] = evaluate,
-        **static: Any,
-    ) -> Any:
-        """`formula(estimate, *more, **static)` for each series. It works on `samples` times."""
-        channels = self._estimate.observed.shape[-2]
-        entries = channels * self._rank * (self._rank + samples)
-        return run(formula, (self._marked_estimate, *more), self.status.ndim, entries, **static)
-
-    def _series(self, formula: Callable[..., Any], *more: Any, length: int, **static: Any) -> Any:
-        """`_each` for a formula whose result is like `signal`, with `length` samples."""
-        static.setdefault("dtype", self.signal.dtype)
-        static["has_channels"] = self._has_channels
-        return self._each(_like_signal, *more, samples=length, series=formula, **static)
-
     def _at(self, formula: Callable[..., Any], t: Any, dtype: np.dtype, samples: int = 0) -> Any:
         t = arguments.as_prediction_times(t, self.status.shape)
         times = Shared(t if t.ndim else t[None], 1)
@@ -324,58 +235,24 @@ class Fit(Printed):
         counted = dt is None and start is None and not is_uneven(self._estimate)
         return rows[0].astype(int) if counted else rows[0]
 
-    def _parts(self) -> Parts:
-        if not printable(self.status, self):
-            return [f"Fit({describe(self.signal)})"], [], []
-        status, cost, stationarity, iterations = jax.device_get(
-            (self.status, self.cost, self.stationarity, self.iterations)
-        )
-        used = np.sum(jax.device_get(self._estimate.state_space.role) != UNUSED, axis=-1)
-        title = f"Fit of shape {self.signal.shape} at rank {self._rank if status.ndim else used}"
+    @property
+    def _unit(self) -> str:
+        return summary.unit_of_time(self._estimate, self._step_text)
+
+    def _model_parts(self) -> Parts:
         options: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
-        faults = self.message.splitlines() if np.any(status != Status.CONVERGED) else []
-        if status.ndim:
-            done = f"{np.sum(status == Status.CONVERGED)} of {status.size} converged"
-            if self.signal.size <= summary.MOST_EXAMINED:
-                findings = self._each(summary.examine, self.signal, **options)
-                faults += summary.batch_warnings(findings, status <= Status.STALLED)
-            return [f"{title}: {done}"], [], faults
-        above = [f"{title}: {Status(int(status)).name.lower()}"]
-        if status > Status.STALLED:
-            return above, [], faults
-        unit = summary.unit_of_time(self._estimate, self._step_text)
-        above.append(
-            f"cost {cost:.9g}, stationarity {stationarity:.1e}, {iterations} iterations; "
-            f"rates are per {unit}"
-        )
         findings = self._each(summary.examine, self.signal, **options)
         modes = self._table(decomposition.modes, None, **options)
         errors = None if findings.exact else self._table(covariance.mode_errors, None, **options)
         _, rows, notes = table(modes, errors, findings.held)
-        return above, rows, notes + summary.warnings(findings, modes) + faults
+        return [], rows, notes + summary.warnings(findings, modes)
 
-
-def _converged(status: Array) -> Array:
-    return status == int(Status.CONVERGED)
-
-
-def _noise_sd(estimate: Estimate, dtype: np.dtype) -> Array:
-    return (estimate.scale * covariance.noise_sd(estimate)).astype(dtype)
-
-
-def _like_signal(
-    estimate: Estimate,
-    *more: Array,
-    series: Callable[..., Array],
-    dtype: np.dtype,
-    has_channels: bool,
-    scalar: bool = False,
-    **static: Any,
-) -> Array:
-    """The result of `series`, without the axes that the user's arguments did not have."""
-    values = series(estimate, *more, **static).astype(dtype)
-    values = values if has_channels else values.squeeze(estimate.scale.ndim)
-    return values[..., 0] if scalar else values
+    def _batch_warnings(self, status: np.ndarray) -> list[str]:
+        if self.signal.size > summary.MOST_EXAMINED:
+            return []
+        options: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
+        findings = self._each(summary.examine, self.signal, **options)
+        return summary.batch_warnings(findings, status <= Status.STALLED)
 
 
 def _table(*given: Any, table: Callable[..., Modes], has_channels: bool) -> Modes:

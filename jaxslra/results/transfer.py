@@ -33,12 +33,6 @@ def offset(estimate: Estimate, terms: Terms) -> Array:
     return (estimate.scale[..., None] * terms.offset)[..., None]
 
 
-def noise_sd(estimate: Estimate, terms: Terms, dtype: np.dtype) -> Array:
-    """σ in the units of x."""
-    extra = terms.source.extra_columns(estimate.state_space.b.shape[-1])
-    return (estimate.scale * covariance.noise_sd(estimate, extra)).astype(dtype)
-
-
 def impulse_response(estimate: Estimate, terms: Terms, steps: int) -> Array:
     """Shape (..., channels, steps)."""
     xp, lags = namespace(estimate.scale), np.arange(float(steps))
