@@ -3,6 +3,12 @@
 Each mode has a modulus and an angle, so that a box limits single coordinates. Two poles that lie
 close together by the real axis are twins, which share their mean modulus and their squared angle.
 That square is negative for two real poles, so a step can turn them into a pair and back.
+
+With m the modulus, φ the angle from the nearer axis σ = ±1, and w = φ²:
+
+    a single pole    λ = σ·m·exp(±iφ)
+    twins            λ₁ + λ₂ = 2σ·m·cos √w,   λ₁·λ₂ = m²
+    a step           (m, φ or w) = point + scale·θ,   with low ≤ point + scale·θ ≤ high
 """
 
 from typing import NamedTuple
@@ -23,7 +29,7 @@ from jaxslra.model.problem import Problem
 
 # A mode that changes by this exponent in one step is a spike, and so is any faster one. A pole that
 # may not pass through zero stops there, where it still has an angle.
-SPIKE = 20.0
+FASTEST_STEP = 20.0
 # A pole is on a bound if it is this close: it has been through a phasor and two reciprocals.
 ON_BOUND = 16 * EPS
 # A pole counts as inside a box within this, which is far beyond rounding and far below any step.
@@ -114,7 +120,7 @@ class PoleCoordinates:
         point, low, high = (
             jnp.stack(pair, axis=1) for pair in ((modulus, angle), (least, first), (most, last))
         )
-        turning = width / jnp.maximum(modulus, np.exp(-SPIKE))
+        turning = width / jnp.maximum(modulus, np.exp(-FASTEST_STEP))
         turning = jnp.where(twin, turning * jnp.minimum(turning, 1), turning)
         exists = jnp.stack([poles.role == FREE] * 2, axis=1)
         exists &= (mate != index)[:, None] | np.array([[True, not real]])
@@ -322,7 +328,7 @@ def _modulus_range(
     fastest: tuple[ArrayLike, ArrayLike] | None,
 ) -> tuple[jax.Array, jax.Array]:
     """A negative modulus has passed through zero, which a box may allow if it has every angle."""
-    growth, decay = (SPIKE, SPIKE) if fastest is None else fastest
+    growth, decay = (FASTEST_STEP, FASTEST_STEP) if fastest is None else fastest
     low, high = lower[:, DAMPING], upper[:, DAMPING]
     least, most = jnp.clip(jnp.negative(growth), low, high), jnp.clip(decay, low, high)
     least, most = (jnp.exp(jnp.where(inverted, a, -b)) for a, b in ((least, most), (most, least)))

@@ -19,20 +19,8 @@ from jaxslra.backend.linalg import (
     invert_triangle,
     product,
 )
-from jaxslra.backend.precision import EPS, TINY
-
-# Directions weaker than this share of a column are rounding noise, and are held still.
-RIDGE = 64 * EPS
-# Below this many multiplications a QR takes no longer than normal equations.
-LARGE = 2**14
-# Normal equations are kept up to this scaled condition number, where they lose five digits.
-MILD = 300.0
-# The share of a chart's curvature that joins the Gauss-Newton matrix. It keeps that matrix regular
-# at a fold. The whole curvature would slow a weak mode beside a trend to hundreds of steps.
-FOLD = 1e-4
-# An amplitude this many times less certain than another is not determined by the data. The ridge
-# of `factorise` begins to hold it at 1e14.
-UNDETERMINED = 1e10
+from jaxslra.backend.precision import TINY
+from jaxslra.engine.tuning import FACTORS
 
 
 class Expansion(NamedTuple):
@@ -103,20 +91,22 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
     peers = (column[:, None] >= basis_columns) | (column[None] < basis_columns)
 
     def ridge(squared_norms: jax.Array) -> jax.Array:
-        return RIDGE**2 * jnp.where(peers, squared_norms[None], 0).max(axis=1) + TINY
+        return FACTORS.ridge**2 * jnp.where(peers, squared_norms[None], 0).max(axis=1) + TINY
 
     def by_reflections(squared_norms: jax.Array) -> jax.Array:
         stacked = jnp.concatenate([rows, jnp.diag(jnp.sqrt(ridge(squared_norms)))])
         return jnp.linalg.qr(stacked, mode="r")
 
-    if rows.size <= THREADED and rows.size * rows.shape[1] < LARGE:
+    if rows.size <= THREADED and rows.size * rows.shape[1] < FACTORS.small_qr_work:
         return by_reflections(abs2(rows).sum(axis=0))
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint(rows) @ rows
     squared_norms = jnp.linalg.diagonal(gram).real
     upper = jnp.linalg.cholesky(gram + jnp.diag(ridge(squared_norms)), upper=True)
     condition = jnp.sum(squared_norms * abs2(invert_triangle(upper)).sum(1))
-    return cond(condition < MILD**2, lambda: upper, lambda: by_reflections(squared_norms))
+    return cond(
+        condition < FACTORS.mild_condition**2, lambda: upper, lambda: by_reflections(squared_norms)
+    )
 
 
 def least_squares_model(residual: jax.Array, jacobian: jax.Array) -> LocalModel:
@@ -154,7 +144,7 @@ def are_determined(amplitudes: Amplitudes, used: jax.Array) -> jax.Array:
     """False if the observed samples barely see a mode, so that the ridge may be holding it."""
     sizes = jnp.where(used[None, :, None], jnp.abs(amplitudes.whitener), 0)
     least = jnp.where(used[None], jnp.linalg.diagonal(sizes), jnp.inf).min(axis=1)
-    return ~jnp.any(sizes.max(axis=(1, 2)) > UNDETERMINED * least)
+    return ~jnp.any(sizes.max(axis=(1, 2)) > FACTORS.undetermined_ratio * least)
 
 
 def along(rows: jax.Array, directions: jax.Array) -> jax.Array:
@@ -197,9 +187,9 @@ def combine(
     if constraint is not None:
         curvature = constraint.curvature * jnp.outer(~active, ~active)
         # Where the chart folds its Jacobian vanishes, and its curvature holds the minimum.
-        fold = FOLD * jnp.abs(curvature).sum(axis=1)
+        fold = FACTORS.fold_share * jnp.abs(curvature).sum(axis=1)
         stiffness, excess = stiffness + fold, excess + curvature + jnp.diag(fold)
-    stiffness += RIDGE**2 * abs2(jac_perp).sum(0)
+    stiffness += FACTORS.ridge**2 * abs2(jac_perp).sum(0)
     upper = jnp.linalg.qr(jnp.concatenate([jac_perp, jnp.diag(jnp.sqrt(stiffness))]), mode="r")
     return LocalModel(
         cost=channels.cost.sum(),

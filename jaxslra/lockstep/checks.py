@@ -9,22 +9,11 @@ from jaxslra.lockstep.descent import Motion, Residual
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.sections import Sections
+from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.poles import FREE
 from jaxslra.model.problem import Problem
 from jaxslra.search.scan import could_gain, find_candidates, needs_tapers
 from jaxslra.search.stopping import Stopping, is_lost_in_rounding
-
-# Above this separation of the columns, normal equations leave the tangent's norm within the
-# rounding that `Stopping` allows for.
-WELL_CONDITIONED = 1e-5
-# A mode may grow by up to exp(this) over the series, or fall by as much before its first sample.
-MAX_GROWTH = 16.0
-# A mode that changes faster than this, for one sample, has its energy in under five of them.
-SHORT_LIVED = 0.1
-# Where rounding decides the cost, a mode with less than this share of the energy may be its work.
-LEAST_MODE = 1e-10
-# The series that need tapered spectra are gathered this many at a time: one vector of an FFT.
-TAPER_WIDTH = 16
 
 
 def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.Array:
@@ -32,8 +21,8 @@ def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.A
     problem, point, modes = engine.problem, fits.point, fits.descents.modes
     residual = Residual(fits.cost, point.tangent)
     is_minimum = (stopping.stationarity(residual) <= stopping.tol) & point.convex
-    in_range = modes.growth * problem.length < MAX_GROWTH
-    in_range &= modes.growth * problem.window.first > -MAX_GROWTH
+    in_range = modes.growth * problem.length < LOCKSTEP.max_growth
+    in_range &= modes.growth * problem.window.first > -LOCKSTEP.max_growth
     if problem.real:
         in_range &= ~modes.is_angle | ((modes.theta > 0) & (modes.theta < np.pi))
         if problem.bounds is not None:
@@ -42,8 +31,13 @@ def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.A
             in_range &= ~is_real | jnp.where(modes.negative, negative, positive)
     suspect = stopping.rounding_decides(residual)
     resolved = ~jax.vmap(is_lost_in_rounding)(problem, fits.scaled_signal(problem), suspect)
-    resolved &= ~suspect | (fits.weakest > LEAST_MODE * engine.energy)
-    return is_minimum & in_range.all(axis=0) & resolved & (point.separation > WELL_CONDITIONED)
+    resolved &= ~suspect | (fits.weakest > LOCKSTEP.least_mode_share * engine.energy)
+    return (
+        is_minimum
+        & in_range.all(axis=0)
+        & resolved
+        & (point.separation > LOCKSTEP.sound_separation)
+    )
 
 
 def offers_exchange(problem: Problem, fits: Fits, plain_gain: jax.Array) -> jax.Array:
@@ -60,13 +54,17 @@ def offers_exchange(problem: Problem, fits: Fits, plain_gain: jax.Array) -> jax.
     gains = plain_gain * cost[:, None]
     undecided = jax.vmap(needs_tapers)(problem, signal, cost, weakest)
     undecided &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(gains)
-    gains = replace_in_chunks(under_tapers, TAPER_WIDTH, undecided, gains, problem, signal, cost)
+    gains = replace_in_chunks(
+        under_tapers, LOCKSTEP.taper_width, undecided, gains, problem, signal, cost
+    )
     return is_promising(gains) | _may_be_aliased(problem, fits.descents.modes)
 
 
 def _may_be_aliased(problem: Problem, modes: Sections) -> jax.Array:
     """Whether gaps may have left too few samples of a short-lived oscillation to fix it."""
-    short_lived = (modes.role == FREE) & modes.paired & (jnp.abs(modes.growth) > SHORT_LIVED)
+    short_lived = (
+        (modes.role == FREE) & modes.paired & (jnp.abs(modes.growth) > LOCKSTEP.short_lived_rate)
+    )
     has_gaps = problem.samples < problem.window.length * problem.used_channels.sum(axis=1)
     return has_gaps & short_lived.any(axis=0)
 

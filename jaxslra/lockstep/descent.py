@@ -15,19 +15,8 @@ from jaxslra.backend.control import while_loop, zeros_like_result
 from jaxslra.backend.linalg import stored
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
 from jaxslra.lockstep.sections import Sections, partner
+from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.search.stopping import Stopping
-
-# Normal equations still give a useful step down to this separation of the columns.
-USABLE = 1e-10
-# Newton's method takes five or six trials from a peak, and up to this many for two close decays.
-MAX_TRIALS = 28
-# The longest step, in line widths, and the share of a failed step that is tried next.
-MAX_STEP, SHORTENING = 1.5, 0.25
-# A mode stands alone above this separation of the columns. It is near its minimum if it misses
-# less than this share of its energy, where terms of a higher order are still small.
-APART, NEAR = 0.9, 0.1
-# The first pass defers the rest of a chunk once only this share of it is still moving.
-STRAGGLERS = 1 / 12
 
 
 class Motion(enum.IntEnum):
@@ -66,13 +55,15 @@ class _State(NamedTuple):
 
 def straggler_count(may_defer: ArrayLike, lanes: int) -> jax.Array:
     """How many series a pass may defer while they still move."""
-    return jnp.where(may_defer, int(STRAGGLERS * lanes), 0)
+    return jnp.where(may_defer, int(LOCKSTEP.deferred_share * lanes), 0)
 
 
 def limited_step(modes: Sections, point: ExponentialPoint, length: jax.Array) -> jax.Array:
     """The point's step, shortened until no mode moves much beyond its line width."""
     width = jnp.abs(modes.growth) + np.pi / length
-    return point.step * jnp.minimum(1, MAX_STEP / jnp.max(jnp.abs(point.step) / width, axis=0))
+    return point.step * jnp.minimum(
+        1, LOCKSTEP.max_step / jnp.max(jnp.abs(point.step) / width, axis=0)
+    )
 
 
 def without_overshoot(
@@ -90,7 +81,11 @@ def without_overshoot(
     skew = -1.2 * rate * variance
     distance = variance * (own**2 + other**2)
     excess = skew * jnp.where(modes.is_angle, own * other, (3 * own**2 + other**2) / 2)
-    applies = point.convex & (point.basis_separation.min(axis=0) > APART) & (distance < NEAR)
+    applies = (
+        point.convex
+        & (point.basis_separation.min(axis=0) > LOCKSTEP.lone_separation)
+        & (distance < LOCKSTEP.near_share)
+    )
     return jnp.where(applies & point.free, (own - excess) / (1 + 2 * distance) / length, step)
 
 
@@ -106,24 +101,24 @@ def descend(
         modes = start.modes._replace(theta=state.theta)
         point, best = engine.evaluate(modes), state.best
         new = stored(Residual(jnp.maximum(engine.energy - point.explained, 0), point.tangent))
-        level = (point.separation > USABLE) & (new.cost <= best.cost + noise)
+        level = (point.separation > LOCKSTEP.usable_separation) & (new.cost <= best.cost + noise)
         accepted = level & ((new.cost < best.cost) | (new.tangent < best.tangent))
         at_floor = level & (new.tangent <= stopping.rounding) & (new.tangent > best.tangent / 2)
         arrived = (accepted & stopping.reached(new)) | at_floor
         moving = state.motion == Motion.MOVING
         iterations = state.iterations + (moving & accepted & (state.trials > 0))
-        failed = (state.trials >= MAX_TRIALS) | (iterations >= stopping.max_iter)
+        failed = (state.trials >= LOCKSTEP.max_trials) | (iterations >= stopping.max_iter)
         failed |= ~accepted & (state.trials == 0)
         motion = jnp.where(arrived, Motion.ARRIVED, jnp.where(failed, Motion.FAILED, Motion.MOVING))
         motion = stored(jnp.where(moving, motion, state.motion).astype(jnp.int32))
 
         newton = without_overshoot(limited_step(modes, point, length), modes, point, length)
-        change = jnp.where(accepted, newton, (SHORTENING - 1) * state.step)
+        change = jnp.where(accepted, newton, (LOCKSTEP.shortening - 1) * state.step)
         moved = modes._replace(theta=state.theta + jnp.where(motion == Motion.MOVING, change, 0))
         theta = moved.within(engine.problem.bounds, engine.problem.real).theta
         return _State(
             theta=theta,
-            step=jnp.where(accepted, theta - state.theta, SHORTENING * state.step),
+            step=jnp.where(accepted, theta - state.theta, LOCKSTEP.shortening * state.step),
             best=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, best),
             motion=motion,
             iterations=iterations,

@@ -7,11 +7,9 @@ import numpy as np
 from jaxslra.backend.lanes import from_lanes
 from jaxslra.engine.constraints import depths, listed_modes, serves_all
 from jaxslra.lockstep.sections import Sections, partner
+from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.poles import FREE, UNUSED, Poles, slot_counts
 from jaxslra.model.problem import Problem
-
-# A mode that moves by this many line widths explains next to nothing, as if it had been dropped.
-REACH = 2.0
 
 
 def has_list(problem: Problem) -> bool:
@@ -35,7 +33,7 @@ def _choose_boxes(problem: Problem, poles: Poles, growth: jax.Array) -> tuple[ja
     boxes, real, owner = problem.boxes, problem.real, listed_modes(poles, problem)
     numbers = np.arange(1, boxes.listed + 1)[:, None]
     is_waiting = ~(owner == numbers).any(axis=1)
-    reach = REACH * (jnp.abs(growth) + np.pi / problem.span)
+    reach = LOCKSTEP.box_reach * (jnp.abs(growth) + np.pi / problem.span)
     near = (depths(poles.values, boxes, real)[1:].min(axis=2) > -reach) & (poles.role == FREE)
     near &= is_waiting[:, None]
     takes = near & (slot_counts(poles.values, real) == boxes.mode_sizes(real)[1:, None])

@@ -15,14 +15,16 @@ from jaxslra.backend.batching import where_each
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.settings import default_settings
 from jaxslra.lockstep.basis import powers_of, series
-from jaxslra.lockstep.descent import USABLE, Descents, Motion, limited_step, straggler_count
+from jaxslra.lockstep.descent import Descents, Motion, limited_step, straggler_count
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.stage import first_stage, outcome_of
+from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.data import Data
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
-from jaxslra.search.stopping import GOOD_ENOUGH, Stopping
+from jaxslra.search.stopping import Stopping
+from jaxslra.search.tuning import STOP
 from jaxslra.solve.rounds import (
     Round,
     Rounds,
@@ -35,9 +37,6 @@ from jaxslra.solve.rounds import (
 )
 from jaxslra.solve.schedule import Outcome
 from jaxslra.solve.surrogates import Phase
-
-# A robust fit takes about seven rounds, and counts nine, or twice that if their mean touches zero.
-MAX_ROUNDS = 24
 
 
 @default_settings
@@ -53,12 +52,12 @@ def first_stage_under_loss(data: Data, may_defer: ArrayLike) -> Outcome:
     def after(progress: Rounds, result: Round, least_phase: Phase = Phase.NEWTON) -> Rounds:
         following = jax.vmap(after_round)(data, problem, progress, result)
         done = following.done | (following.surrogate.phase < least_phase)
-        done |= following.rounds > MAX_ROUNDS
+        done |= following.rounds > LOCKSTEP.max_rounds
         return where_each(progress.done, progress, following._replace(done=done))
 
     def prepare(progress: Rounds) -> tuple[ExponentialEngine, Stopping]:
         engine = ExponentialEngine.of(jax.vmap(round_problem)(problem, progress.surrogate))
-        tol = jnp.maximum(data.tol, GOOD_ENOUGH)
+        tol = jnp.maximum(data.tol, STOP.good_enough)
         stopping = Stopping.for_data(engine.energy, problem.span, data.max_iter, tol)
         return engine._replace(uniform=None), stopping
 
@@ -75,7 +74,7 @@ def first_stage_under_loss(data: Data, may_defer: ArrayLike) -> Outcome:
             leftover=point.tangent,
             rounding=stopping.rounding,
             iterations=jnp.ones_like(progress.iterations),
-            broken=~(point.separation > USABLE),
+            broken=~(point.separation > LOCKSTEP.usable_separation),
         )
         return result, point
 

@@ -9,15 +9,10 @@ import numpy as np
 from jaxslra.backend.linalg import abs2, stored
 from jaxslra.backend.precision import TINY
 from jaxslra.lockstep.sections import NewModes, Sections
+from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.poles import FREE, UNUSED
 from jaxslra.model.problem import Problem
 from jaxslra.search.spectrum import fft_size, highest_peaks, tapered_spectrum
-
-# A peak joins the highest one at once if it has this share of its power. The first side lobe of a
-# tone has 0.047. Weaker peaks wait until the stronger modes have been fitted and taken away.
-COMPANION = 0.12
-# A second decay starts this many times as fast as the fastest one so far.
-FASTER = 4.0
 
 
 class Spectrum(NamedTuple):
@@ -73,7 +68,7 @@ def new_modes(problem: Problem, found: Spectrum, modes: Sections, room: jax.Arra
     width = 2 * jnp.abs(growth) + 2 * jnp.pi / length
     higher = np.tri(len(peaks), k=-1, dtype=bool)[..., None]
     ripple = jnp.any(higher & (jnp.abs(angle[:, None] - angle) < width), axis=1)
-    wanted = ~ripple & (gain > COMPANION * gain[0])
+    wanted = ~ripple & (gain > LOCKSTEP.companion_share * gain[0])
     paired = jnp.ones(peaks.shape, bool)
     if problem.real:
         growth, angle, paired = _onto_axis(modes, growth, angle, length, room)
@@ -91,11 +86,11 @@ def _onto_axis(
     decays = modes.used & ~modes.paired & ~modes.negative
     fastest = jnp.where(decays, jnp.minimum(modes.theta, 0) - 1 / length, 0).min(axis=0)
     # A second decay leaves a residual whose spectrum peaks beside zero, not at it.
-    beside_decay = (fastest < 0) & (angle < 2 * jnp.pi / length - FASTER * fastest)
+    beside_decay = (fastest < 0) & (angle < 2 * jnp.pi / length - LOCKSTEP.decay_ratio * fastest)
     at_end = jnp.minimum(angle, jnp.pi - angle) < jnp.pi / length
     single = beside_decay | at_end | (room == 1)
     negative = at_end & (angle > jnp.pi / 2)
-    growth = jnp.where(single & (fastest < 0) & ~negative, FASTER * fastest, growth)
+    growth = jnp.where(single & (fastest < 0) & ~negative, LOCKSTEP.decay_ratio * fastest, growth)
     return growth, jnp.where(single, jnp.pi * negative, angle), ~single
 
 

@@ -15,9 +15,7 @@ from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.lanes import from_lanes, to_lanes
 from jaxslra.backend.linalg import rows_against_few, stored
 from jaxslra.lockstep.sections import SectionMatrix, Sections, partner
-
-# In closed form, two poles whose product lies within this many times 1/N of 1 lose four digits.
-CLOSEST = 0.1
+from jaxslra.lockstep.tuning import LOCKSTEP
 
 
 def block_width(n: int) -> int:
@@ -121,7 +119,7 @@ def uniform_grams(modes: Sections, powers: Powers, length: jax.Array, real: bool
     signs = np.array([-1.0, 1.0])[:, None, None, None]
     z, last = products(0, signs), products(2, signs)
     gap = (z.real - 1) ** 2 + z.imag**2
-    scale = 1 / jnp.where(gap * n**2 > CLOSEST**2, gap, jnp.nan)
+    scale = 1 / jnp.where(gap * n**2 > LOCKSTEP.closed_form_gap**2, gap, jnp.nan)
     over_gap = _Complex((z.real - 1) * scale, -z.imag * scale)
     plain = _Complex(last.real - 1, last.imag) * over_gap
     linear = (last.scaled(n) - z * plain) * over_gap

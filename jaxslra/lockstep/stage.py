@@ -25,21 +25,17 @@ from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.listed import has_list, in_listed_boxes, obeys_list
 from jaxslra.lockstep.sections import NewModes, Sections
+from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.data import Data
 from jaxslra.model.poles import FIXED, UNUSED, Poles
 from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal
-from jaxslra.search.scan import CLOSE_CALL
 from jaxslra.search.start import given_start
 from jaxslra.search.stopping import Stopping
+from jaxslra.search.tuning import SCAN
 from jaxslra.solve.schedule import Outcome
 from jaxslra.solve.solution import Solution
-
-# Above this rank few series have all their modes apart, and the small matrices are no longer small.
-MAX_RANK = 16
-# While modes are still missing, a descent stops at this stationarity.
-ROUGH_TOL = 0.03
 
 
 def suits(data: Data) -> bool:
@@ -48,7 +44,7 @@ def suits(data: Data) -> bool:
         data.init_glrr is None
         and data.observation.is_identity
         and isinstance(data.weights, Diagonal)
-        and data.config.max_rank <= MAX_RANK
+        and data.config.max_rank <= LOCKSTEP.max_rank
     )
 
 
@@ -140,7 +136,7 @@ def _fit(
     engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
 ) -> Fits:
     problem = engine.problem
-    tol = jnp.where(_free_slots(problem, start.modes) > 0, ROUGH_TOL, stopping.tol)
+    tol = jnp.where(_free_slots(problem, start.modes) > 0, LOCKSTEP.rough_tol, stopping.tol)
     return Fits.at(engine, *descend(engine, stopping._replace(tol=tol), start, stragglers))
 
 
@@ -192,7 +188,7 @@ def _within_list(
     motion = jnp.where(ready, jnp.where(is_clear, Motion.MOVING, Motion.FAILED), before.motion)
     start = Descents(modes, motion.astype(jnp.int32), before.iterations)
     fits = _fit(engine, stopping, start, stragglers)
-    return fits, fits.cost - free.cost <= CLOSE_CALL * free.weakest
+    return fits, fits.cost - free.cost <= SCAN.close_call * free.weakest
 
 
 def _slots(problem: Problem) -> jax.Array:

@@ -13,12 +13,8 @@ from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Weights
+from jaxslra.observations.tuning import STARTS
 from jaxslra.search.spectrum import fft_size, mode_weights
-
-# Conjugate gradients stop early, before they fit noise at the frequencies that the input lacks.
-STEPS = 20
-# A mode's norm is a difference. Below this share of its first term, it is only rounding.
-SMALLEST_NORM = 1e-10
 
 
 def impulse_response(
@@ -41,7 +37,9 @@ def impulse_response(
                 weighted -= ones * (jnp.vdot(ones, series) / (ones.sum() + TINY))
             return jnp.where(index < lags, correlate(weighted, source), 0)
 
-        return conjugate_gradients(lambda h: pull_back(convolve(h, source)), pull_back(x), STEPS)
+        return conjugate_gradients(
+            lambda h: pull_back(convolve(h, source)), pull_back(x), STARTS.deconvolution_steps
+        )
 
     response = over_channels(channel, problem.x, problem.weights, source)
     return response / (jnp.abs(response).max() + TINY), lags
@@ -63,7 +61,9 @@ def response_gains(
         taper = jnp.exp(rate * jnp.arange(problem.n))[None]
         lagged = correlate(correlate(envelope.astype(float), taper**2) * source, source)
         own = lagged[:, :1].real
-        norm = jnp.maximum(2 * transform(lagged * taper, size).real - own, SMALLEST_NORM * own)
+        norm = jnp.maximum(
+            2 * transform(lagged * taper, size).real - own, STARTS.smallest_norm * own
+        )
         gain = abs2(transform(pulled * taper, size)) / (norm + TINY)
         return gain.sum(axis=0).astype(np.float32)
 

@@ -17,11 +17,9 @@ from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
 from jaxslra.observations.base import EvenSeries, Observation
 from jaxslra.observations.gaps import bridge_gaps
+from jaxslra.observations.tuning import STARTS
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.spectrum import BinnedSpectra, in_single_precision, tapered_spectrum
-
-# The data is at most 1 in size, so a guess at a missing sample beyond this has run away.
-PLAUSIBLE = 2.0
 
 
 @record
@@ -48,7 +46,7 @@ class Even(Observation):
         """The window, with gaps filled from `guess`, or from their neighbours where that fails."""
         window = problem.window
         x, observed, guess = map(window.to_front, (problem.x, problem.weights.observed, guess))
-        trusted = ~observed & (abs2(guess) < PLAUSIBLE**2)
+        trusted = ~observed & (abs2(guess) < STARTS.largest_guess**2)
         filled = jnp.where(trusted, guess, bridge_gaps(x, observed, window.length))
         return EvenSeries(filled, window.length)
 

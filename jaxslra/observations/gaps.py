@@ -6,10 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import shifted
 from jaxslra.backend.control import fori_loop
-
-# An observed sample at distance d weighs about d to the minus this power. A lower power smooths
-# short gaps too much, and a higher one holds the last value across long ones.
-FALL = 3
+from jaxslra.observations.tuning import STARTS
 
 
 def bridge_gaps(x: jax.Array, observed: jax.Array, length: ArrayLike) -> jax.Array:
@@ -28,7 +25,7 @@ def bridge_gaps(x: jax.Array, observed: jax.Array, length: ArrayLike) -> jax.Arr
         """Horner's rule for a sum of triangular windows, each half as wide as the last."""
         width = 1 << (levels - 1 - done)
         smoothed = total + (shifted(total, -width) + shifted(total, width)) / 2
-        return jnp.where(inside, both + smoothed * 2.0**-FALL, 0)
+        return jnp.where(inside, both + smoothed * 2.0**-STARTS.gap_power, 0)
 
     sums, counts = fori_loop(levels, narrow, both)
     return jnp.where(observed | (counts == 0), x, sums / counts)

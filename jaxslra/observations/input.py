@@ -29,12 +29,9 @@ from jaxslra.model.state_space import StateSpace
 from jaxslra.model.status import Status
 from jaxslra.observations.base import EvenSeries, Observation
 from jaxslra.observations.deconvolution import impulse_response, response_gains
+from jaxslra.observations.tuning import STARTS
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.spectrum import BinnedSpectra
-
-# An FFT errs by ε times the norm of the impulse response. A mode that the input barely reaches can
-# make that norm so large that rounding would decide the cost. The input has norm about one.
-LARGEST_GAIN = 1e7
 
 
 @record
@@ -123,7 +120,7 @@ class Input(Observation):
     def determines(self, amplitudes: Amplitudes, used: jax.Array, problem: Problem) -> jax.Array:
         used = jnp.tile(used, self.modal_terms)
         used = jnp.pad(used, (0, amplitudes.values.shape[1] - len(used)), constant_values=True)
-        modest = abs2(amplitudes.values).sum() <= LARGEST_GAIN**2 * abs2(problem.x).sum()
+        modest = abs2(amplitudes.values).sum() <= STARTS.largest_gain**2 * abs2(problem.x).sum()
         return are_determined(amplitudes, used) & modest
 
     def modal_amplitudes(self, amplitudes: Amplitudes, slots: int) -> Amplitudes:

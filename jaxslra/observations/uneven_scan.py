@@ -25,29 +25,12 @@ from jaxslra.backend.precision import TINY
 from jaxslra.model.boxes import ANGLE
 from jaxslra.model.poles import FREE, UNUSED, WIDEST_ANGLE, Poles, exponents_of
 from jaxslra.model.problem import Problem
+from jaxslra.observations.tuning import UNEVEN
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.scan import Aliases
-from jaxslra.search.spectrum import CANDIDATES, highest_peaks, mode_weights, taper_count
+from jaxslra.search.spectrum import highest_peaks, mode_weights, taper_count
+from jaxslra.search.tuning import SCAN
 
-# A taper's stretch ends where it has fallen by this exponent, and holds all but 1e-5 of its energy.
-ALIVE = 6.0
-# The scan reaches this many cycles in a typical step: three times the Nyquist frequency.
-HIGHEST = 1.5
-# Grid points for each sample. A band then holds two cycles in a mean step.
-GRID_RATIO = 8
-# The most bands without a taper, and with one. Bursts of samples need one for each factor by
-# which the mean step exceeds the typical one.
-MOST_BANDS, MOST_TAPERED_BANDS = 64, 4
-# Steps that are this coherent with a period make a lattice, as with jitter below a tenth of a step.
-# Frequencies above its Nyquist frequency are then only aliases.
-LATTICE = 0.9
-# A peak's height errs by a few percent. So that a near alias cannot win by that, gains above the
-# Nyquist frequency of the typical step are ranked at this share.
-ALIAS_DISCOUNT = 0.9
-# So many peaks are compared exactly with a mode: its aliases after an eightfold change of rate.
-ALIASES_OF_A_MODE = 12
-# How many periods are tried for a lattice, and on how many of the steps.
-_LATTICE_TRIALS, _LATTICE_STEPS = 96, 128
 # `taper_count` gives no more.
 _MOST_TAPERS = 43
 
@@ -121,12 +104,14 @@ class UnevenSpectra(NamedTuple):
         return taper_count(self.samples.span / self.samples.end_step)
 
     def empty(self) -> tuple[Peaks, jax.Array]:
-        return _no_peaks(CANDIDATES, self.samples.span), jnp.zeros((_MOST_TAPERS, 1), np.float32)
+        return _no_peaks(SCAN.candidates, self.samples.span), jnp.zeros(
+            (_MOST_TAPERS, 1), np.float32
+        )
 
     def with_taper(
         self, found: Peaks, taper: jax.Array, rate: jax.Array
     ) -> tuple[Peaks, jax.Array]:
-        bands = jnp.where(taper == 0, MOST_BANDS, MOST_TAPERED_BANDS)
+        bands = jnp.where(taper == 0, UNEVEN.most_bands, UNEVEN.most_tapered_bands)
         found, on_axis = _scan_taper(self.samples, self.residual, rate, bands, found)
         return found, on_axis[None].astype(np.float32)
 
@@ -142,7 +127,7 @@ def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
     A mode that sits on an alias of the true frequency leaves little of it in the residual, so
     only this scan shows it.
     """
-    count, real, exponents = CANDIDATES, problem.real, exponents_of(poles.values, problem.real)
+    count, real, exponents = SCAN.candidates, problem.real, exponents_of(poles.values, problem.real)
     modes = jnp.where((poles.role != UNUSED)[:, None], samples.modes(exponents), 0)
     amplitudes = over_channels(lambda *a: _amplitudes(modes, *a), problem.x, samples.envelope)
     residual = problem.x - amplitudes @ modes
@@ -153,8 +138,8 @@ def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
         slot = slots[k]
         own, part = exponents[slot], amplitudes[:, slot, None] * modes[slot][None]
         target = samples.envelope * ((residual + 2 * part).real if real else residual + part)
-        start = _no_peaks(ALIASES_OF_A_MODE, samples.span)
-        others, heights = _scan_taper(samples, target, own.real, MOST_BANDS, start)[0]
+        start = _no_peaks(UNEVEN.aliases_of_a_mode, samples.span)
+        others, heights = _scan_taper(samples, target, own.real, UNEVEN.most_bands, start)[0]
         gains = _exact_gains(samples, target, jnp.append(others, own))
         apart = abs(others.imag - own.imag) > _half_widths(own, samples.span)
         found = Aliases(
@@ -206,18 +191,18 @@ def _highest_frequency(steps: jax.Array, chosen: jax.Array) -> jax.Array:
     """As far as the typical step allows, or the Nyquist frequency of the shorter steps."""
     typical = _typical_step(steps, chosen)
     short = _typical_step(steps, chosen & (steps <= 1.01 * typical))
-    return jnp.maximum(HIGHEST / typical, 0.5 / short)
+    return jnp.maximum(UNEVEN.cycles_in_step / typical, 0.5 / short)
 
 
 def _lattice_frequency(problem: Problem, steps: jax.Array) -> jax.Array:
     """The lowest frequency at which nearly all steps are whole cycles, or infinity."""
     first, length = problem.window
-    some = steps[first + 1 + np.arange(_LATTICE_STEPS) * (length - 1) // _LATTICE_STEPS]
+    some = steps[first + 1 + np.arange(UNEVEN.lattice_steps) * (length - 1) // UNEVEN.lattice_steps]
     lowest, highest = 0.5 / _typical_step(steps, steps > 0), _highest_frequency(steps, steps > 0)
-    frequencies = lowest + (2.1 * highest - lowest) * np.linspace(0, 1, _LATTICE_TRIALS)
+    frequencies = lowest + (2.1 * highest - lowest) * np.linspace(0, 1, UNEVEN.lattice_trials)
     cosines = jnp.cos((2 * np.pi * frequencies[:, None] * some[None]).astype(np.float32))
     coherence = jnp.where(some[None] > 0, cosines, 0).sum(axis=1) / jnp.sum(some > 0, axis=-1)
-    summit = (coherence[:-1] > LATTICE) & (coherence[:-1] >= coherence[1:])
+    summit = (coherence[:-1] > UNEVEN.lattice_coherence) & (coherence[:-1] >= coherence[1:])
     return jnp.where(summit, frequencies[1:], jnp.inf).min()
 
 
@@ -226,7 +211,7 @@ def _scan_taper(
 ) -> tuple[Peaks, jax.Array]:
     """`peaks` with those under one more taper, and the gain of that taper as a real pole."""
     real, n, span = not jnp.iscomplexobj(residual), len(samples.times), samples.span
-    stretch = jnp.minimum(span, ALIVE / (abs(rate) + TINY))
+    stretch = jnp.minimum(span, UNEVEN.taper_reach / (abs(rate) + TINY))
     elapsed = samples.times - jnp.where(rate > 0, span - stretch, 0)
     alive = (elapsed >= 0) & (elapsed <= stretch)
     taper = jnp.where(alive, jnp.exp(rate * (elapsed - jnp.where(rate > 0, stretch, 0))), 0)
@@ -234,7 +219,7 @@ def _scan_taper(
     tapered = residual * taper[None] * jax.lax.rsqrt(norm + TINY)
 
     # The grid's period is twice the stretch.
-    size, spacing = GRID_RATIO << (n - 1).bit_length(), 1 / (2 * stretch)
+    size, spacing = UNEVEN.grid_ratio << (n - 1).bit_length(), 1 / (2 * stretch)
     within = alive & (samples.steps <= stretch)
     typical = _typical_step(samples.steps, within)
     highest = samples.highest_frequency(within)
@@ -261,7 +246,7 @@ def _scan_taper(
         frequency = middle + spacing * (index[1:-1] + offset)
         inside = (abs(frequency) <= highest) & ((frequency > spacing / 2) | (not real))
         height = jnp.where(inside, (2 if real else 1) * height, 0)
-        height = jnp.where(abs(frequency) * typical > 0.5, ALIAS_DISCOUNT * height, height)
+        height = jnp.where(abs(frequency) * typical > 0.5, UNEVEN.alias_discount * height, height)
         if samples.box_factors is not None:
             share = samples.box_factors.for_peaks(2 * np.pi * frequency, 2 * np.pi * spacing)
             height *= share.astype(np.float32)

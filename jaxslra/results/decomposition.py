@@ -22,7 +22,6 @@ from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import (
     Fractions,
     chain_labels,
-    crowding,
     diagonal,
     distances,
     dual_bases,
@@ -32,6 +31,7 @@ from jaxslra.results.triangular import (
     partners,
     sides,
     triangular_form,
+    unresolved_pairs,
 )
 
 # Modes that are each this many times the size of their sum cannot be told apart.
@@ -181,7 +181,14 @@ def clusters(estimate: Estimate, signal: Array, join_trend: bool) -> Array:
     cycles = own.rate * (system.last - system.first + 1)[..., None] / (2 * np.pi)
     slow = xp.where((cycles.imag < 1) & (abs(cycles) < 2) & (system.role != UNUSED), 1.0, 0.0)
     trend = float(join_trend) * slow[..., :, None] * (slow * abs(side))[..., None, :]
-    links = np.eye(size) + partners(side) + crowding(system, generator) + cancel + trend + trend.mT
+    links = (
+        np.eye(size)
+        + partners(side)
+        + unresolved_pairs(system, generator)
+        + cancel
+        + trend
+        + trend.mT
+    )
     for _ in range(size.bit_length()):
         links = xp.minimum(links @ links, 1)
     return links
@@ -213,7 +220,7 @@ def to_first_sample(own: StateModes) -> tuple[Array, Array]:
 def resolved(estimate: Estimate, own: StateModes, signal: Array) -> Array:
     """Whether each state's amplitude and phase describe its mode."""
     estimate, own, signal = constant((estimate, own, signal))
-    alone = crowding(estimate.state_space, is_uneven(estimate)).sum(-1) == 0
+    alone = unresolved_pairs(estimate.state_space, is_uneven(estimate)).sum(-1) == 0
     representable = abs(own.origin * own.rate.real) <= LARGEST_EXPONENT
     return alone & representable & ~_cancelling(estimate, own, signal)
 

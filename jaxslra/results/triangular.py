@@ -2,6 +2,15 @@
 
 The value of M is block triangular and its eigenvalues are known. Eigenvectors, projectors and the
 logarithm then solve triangular systems, which differentiate along any change of M.
+
+With UᴴMU = diag(λ) + R and R strictly lower triangular:
+
+    invariant subspaces    M(I + X) = (I + X)D,   X[i, k] = (R + RX - XD')[i, k] / (λ_k - λ_i)
+    partial fractions      (zI - M)⁻¹b = Σ_k v_k·(w_kᵀb)/(z - λ_k),   w_kᵀv_k = 1
+    square root            S[i, k] = (R - S²)[i, k] / (√λ_i + √λ_k)
+    logarithm              log M = 2ˢ·log(M^(1/2ˢ)), by inverse scaling and squaring
+
+Here D' is the part of R + RX within the groups, and v and w are right and left eigenvectors.
 """
 
 from typing import NamedTuple
@@ -28,7 +37,7 @@ LARGEST_ENTRY = 1e140
 # Poles closer than this share of their line width cannot be told apart.
 RESOLUTION = 0.25
 # Poles below this modulus are spikes at an end. Rounding spreads five poles at zero this far.
-SPIKE = 1e-3
+NEGLIGIBLE_POLE = 1e-3
 # Within this distance of I, so many terms of the logarithm's series reach rounding: 0.1¹⁶ ≈ EPS.
 LOG_RADIUS, LOG_TERMS = 0.1, 16
 # Each square root halves the logarithm, so this many serve one whose norm is 1e8.
@@ -98,7 +107,7 @@ def distances(system: StateSpace) -> Array:
     return xp.where(others > 0, abs(poles[..., :, None] - poles[..., None, :]), np.inf)
 
 
-def crowding(system: StateSpace, generator: bool) -> Array:
+def unresolved_pairs(system: StateSpace, generator: bool) -> Array:
     """1 for two poles that are too close to resolve, else 0."""
     xp, width = namespace(system.matrix), line_widths(system, generator)
     limit = RESOLUTION * xp.minimum(width[..., :, None], width[..., None, :])
@@ -211,7 +220,7 @@ def logarithm(system: StateSpace) -> Array:
     rates = exponents(xp.where(system.role == UNUSED, 1, form.poles))
     # Unresolved poles on both sides of -1 share a branch, or their amplitudes would not cancel.
     across = xp.where(rates.imag[..., None, :] - rates.imag[..., :, None] > np.pi, 1.0, 0.0)
-    straddles = (crowding(system, generator=False) * across).sum(-1) > 0
+    straddles = (unresolved_pairs(system, generator=False) * across).sum(-1) > 0
     rates = xp.where(straddles, rates + 2j * np.pi, rates)
     coupled = equal(form.chain)
 
@@ -251,7 +260,7 @@ def without_spikes(system: StateSpace) -> tuple[StateSpace, Array]:
     Such poles make spikes at an end of the series, and have neither a logarithm nor an inverse.
     """
     xp, size = namespace(system.matrix), abs(system.poles)
-    small = xp.where((size < SPIKE) & (system.role != UNUSED), 1.0, 0.0)
+    small = xp.where((size < NEGLIGIBLE_POLE) & (system.role != UNUSED), 1.0, 0.0)
     repeated = (equal(chain_labels(system)) * small[..., None, :]).sum(-1) > 1
     spike = xp.where(repeated | (size <= 1 / FAR_POLE), small, 0.0)
     if not possibly(spike > 0):

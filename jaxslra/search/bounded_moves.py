@@ -9,8 +9,8 @@ import numpy as np
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.constraints import (
+    FASTEST_STEP,
     INSIDE,
-    SPIKE,
     angle_within,
     claim_modes,
     depths,
@@ -117,7 +117,7 @@ def usable_rank(problem: Problem, count: jax.Array) -> jax.Array:
 def clipped(problem: Problem, values: jax.Array, box: jax.Array) -> jax.Array:
     """The nearest poles within their boxes. Real poles stay real, and pairs stay pairs."""
     real, lower, upper = problem.real, problem.boxes.lower[box], problem.boxes.upper[box]
-    damping = jnp.clip(-jnp.log(abs2(values) + TINY) / 2, -SPIKE, SPIKE)
+    damping = jnp.clip(-jnp.log(abs2(values) + TINY) / 2, -FASTEST_STEP, FASTEST_STEP)
     damping = jnp.clip(damping, lower[:, DAMPING], upper[:, DAMPING])
     angle = jnp.clip(angle_within(values, lower, upper, real), lower[:, ANGLE], upper[:, ANGLE])
     if real:

@@ -18,8 +18,8 @@ from jaxslra.search.esprit import esprit_start
 from jaxslra.search.kernel import kernel_start
 from jaxslra.search.plans import Kind, Move
 from jaxslra.search.scan import ResidualScan
-from jaxslra.search.spectrum import CANDIDATES
 from jaxslra.search.start import Pool, novelty
+from jaxslra.search.tuning import SCAN
 
 
 class Exchange(NamedTuple):
@@ -83,7 +83,7 @@ def exchange(problem: Problem, scan: ResidualScan, move: Move) -> Pool:
     weaker = scan.strength_order(problem.real)
     priority = jnp.append(jnp.where(weaker == drop_index, -1.0, weaker), len(weaker))
     # A real pole that replaces a pair leaves a slot, which the next candidate fills.
-    has_next = (move.kind == Kind.ADD_REAL) & (move.candidate + 1 < CANDIDATES)
+    has_next = (move.kind == Kind.ADD_REAL) & (move.candidate + 1 < SCAN.candidates)
     filler = scan.candidates.reals[jnp.where(has_next, move.candidate + 1, 0)]
     return Pool(scan.poles.join(Poles.of(pole[None])), priority, filler)
 

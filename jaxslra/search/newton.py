@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jaxslra.backend.control import cond, placeholder, select, while_loop
 from jaxslra.search.steps import StepRule
 from jaxslra.search.stopping import Stopping
-
-# A trial counts as progress if it lowers the tangent's norm to this share of its record. A cycle
-# in the rounding noise does not.
-PROGRESS = 0.9
+from jaxslra.search.tuning import STOP
 
 
 class Descent(NamedTuple):
@@ -51,7 +48,7 @@ def descend(
         steps = state.steps + (better & ~first)
 
         progress = first | (model.cost < old.cost - noise)
-        progress |= model.tangent < PROGRESS * state.record_tangent
+        progress |= model.tangent < STOP.progress_share * state.record_tangent
         stalled_steps = jnp.where(progress, 0, state.stalled_steps + 1)
         grown = jnp.maximum(rule.grow * state.step_length, state.radius)
         radius = jnp.where(first | better, grown, rule.shrink * state.step_length)

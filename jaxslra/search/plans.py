@@ -12,14 +12,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array
 from jaxslra.model.axes import record, static
-from jaxslra.search.spectrum import CANDIDATES
-from jaxslra.search.stopping import GOOD_ENOUGH
-from jaxslra.search.tuning import LOW_RANK, RankRules
-
-# The slots beyond the rank that the wide search may fill for a while: two pairs.
-SPARE_SLOTS = 4
-# In radians, a little over one cycle between the two sides of a long gap: the next minimum.
-ONE_CYCLE = 7.5
+from jaxslra.search.tuning import LOW_RANK, SCAN, SEARCH, STOP, RankRules
 
 
 class Kind(enum.IntEnum):
@@ -93,7 +86,10 @@ class Plan:
 
 
 def _shifts(candidate: int) -> list[Move]:
-    return [Move(Kind.SHIFT_ALIAS, candidate, phase=phase) for phase in (ONE_CYCLE, -ONE_CYCLE)]
+    return [
+        Move(Kind.SHIFT_ALIAS, candidate, phase=phase)
+        for phase in (SEARCH.one_cycle, -SEARCH.one_cycle)
+    ]
 
 
 # The orders and counts below were chosen on `benchmarks/minima.py`.
@@ -126,18 +122,20 @@ def quick_plan(rules: RankRules) -> Plan:
 
 def wide_plan(max_rank: int) -> Plan:
     """Other tapers, excursions to a higher rank, and exchanges of the twelve weakest modes."""
-    modes, later = range(min(max_rank, 12)), range(1, CANDIDATES)
+    modes, later = range(min(max_rank, 12)), range(1, SCAN.candidates)
     moves = [Move(Kind.RESTART)]
     moves += [Move(Kind.ADD_PEAK, extra_poles=2), Move(Kind.ADD_REAL, extra_poles=1)]
     moves += [Move(Kind.RESTART), Move(Kind.ADD_PEAK), Move(Kind.ADD_REAL)]
     moves += [move for candidate in range(3) for move in _shifts(candidate)]
     moves += [Move(Kind.ADD_PEAK, candidate, extra_poles=2) for candidate in later]
     moves += [Move(Kind.ADD_REAL, candidate, extra_poles=1) for candidate in later]
-    for phase, mode in itertools.product((0.0, -ONE_CYCLE, ONE_CYCLE), modes):
+    for phase, mode in itertools.product((0.0, -SEARCH.one_cycle, SEARCH.one_cycle), modes):
         moves.append(Move(Kind.SPLIT_MODE, mode=mode, extra_poles=2, damping=1, phase=phase))
-    for taper, extra in itertools.product((0.0, -3.0, 3.0, -10.0, 10.0), (SPARE_SLOTS, 2, 0)):
+    for taper, extra in itertools.product(
+        (0.0, -3.0, 3.0, -10.0, 10.0), (SEARCH.spare_slots, 2, 0)
+    ):
         moves.append(Move(Kind.RESTART, extra_poles=extra, taper=taper))
     additions = Kind.ADD_PEAK, Kind.ADD_REAL
     for candidate, mode, kind in itertools.product(range(3), modes, additions):
         moves.append(Move(kind, candidate, drop_index=mode))
-    return Plan.of(moves, descents=8 * len(moves), gated=False, least_tol=GOOD_ENOUGH)
+    return Plan.of(moves, descents=8 * len(moves), gated=False, least_tol=STOP.good_enough)

@@ -18,16 +18,9 @@ from jaxslra.model.poles import FREE, Poles, slot_counts
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
 from jaxslra.search.bounded_moves import BoxFactors
-from jaxslra.search.spectrum import CANDIDATES, taper_rate
+from jaxslra.search.spectrum import taper_rate
 from jaxslra.search.stopping import Stopping
-
-# An alias that explains this share of what its mode does may be lower once all modes have moved.
-CLOSE_ALIAS = 0.9
-# An exchange could gain if a candidate offers this share of what the weakest mode is worth. A
-# candidate's own offer ignores that the other modes would adjust, so it is an underestimate.
-CLOSE_CALL = 0.2
-# Over this many samples, white noise has this many times its mean power once in a thousand series.
-END_SAMPLES, END_EXCESS = 8, 3.3
+from jaxslra.search.tuning import SCAN
 
 
 class Spectra(Protocol):
@@ -48,7 +41,7 @@ class Spectra(Protocol):
     def peaks(
         self, found: Any, rate_of: Callable[[jax.Array], jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        """The `CANDIDATES` best oscillations as poles, and the gain of the first."""
+        """The `SCAN.candidates` best oscillations as poles, and the gain of the first."""
 
 
 class Aliases(NamedTuple):
@@ -100,7 +93,7 @@ def scan_residual(
     worth_trying = ungated | could_gain(problem, candidates.gains, cost, weakest, weakest)
     aliases = problem.observation.aliases(problem, poles, box_factors)
     if aliases is not None:
-        worth_trying |= aliases.shares[0] > CLOSE_ALIAS
+        worth_trying |= aliases.shares[0] > SCAN.close_alias
     converged = stopping.is_stationary(point.model) & point.determined
     promising = ~(cost <= stopping.rounding**2) & (worth_trying | ~converged)
     return ResidualScan(poles, removal_cost, candidates, aliases, promising)
@@ -133,7 +126,7 @@ def find_candidates(
     if box_factors is not None:
         on_axis *= box_factors.for_reals()[None, :signs].astype(np.float32)
     peaks, of_peak = spectra.peaks(found, rate_of)
-    best = largest_indices(on_axis.ravel(), CANDIDATES)
+    best = largest_indices(on_axis.ravel(), SCAN.candidates)
     of_real = on_axis.ravel()[best[0]]
     return Candidates(
         peaks=peaks,
@@ -150,7 +143,7 @@ def could_gain(
     `weakest` is the least rise in cost that frees one slot, and `of_pair` at most that for two.
     """
     of_any, of_real = gains
-    close = (of_any > CLOSE_CALL * of_pair) | (of_real > CLOSE_CALL * weakest)
+    close = (of_any > SCAN.close_call * of_pair) | (of_real > SCAN.close_call * weakest)
     return close | _stands_out_of_noise(problem, of_any, cost, weakest)
 
 
@@ -163,11 +156,11 @@ def needs_tapers(
     But a fast mode that is missing or wrong shows only at an end of the series.
     """
     residual = problem.whiten(problem.residual(signal))
-    (first, length), offsets = problem.window, np.arange(END_SAMPLES)
+    (first, length), offsets = problem.window, np.arange(SCAN.end_samples)
     ends = first + jnp.where(np.array([[True], [False]]), offsets[None], length - 1 - offsets[None])
     power = abs2(take_clipped(residual, ends)).sum(axis=(0, 2)).max()
-    expected = cost / problem.samples * END_SAMPLES * problem.used_channels.sum()
-    return (weakest <= cost) | (power > END_EXCESS * expected)
+    expected = cost / problem.samples * SCAN.end_samples * problem.used_channels.sum()
+    return (weakest <= cost) | (power > SCAN.end_excess * expected)
 
 
 def _stands_out_of_noise(

@@ -14,17 +14,12 @@ from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.search import moves
 from jaxslra.search.newton import Descent, descend
-from jaxslra.search.plans import SPARE_SLOTS, Kind, Move, Plan, normal_plan, quick_plan, wide_plan
+from jaxslra.search.plans import Kind, Move, Plan, normal_plan, quick_plan, wide_plan
 from jaxslra.search.scan import ResidualScan, scan_residual
 from jaxslra.search.start import Pool, start_from
 from jaxslra.search.steps import trust_region
 from jaxslra.search.stopping import Stopping
-from jaxslra.search.tuning import LOW_RANK, RankRules, rules_at
-
-# A fit above the rank only has to show which mode is the weakest, so it stops early.
-ROUGH_STEPS, ROUGH_TOL = 20.0, 1e-3
-# A smaller fall of the cost does not renew the budget of a search at a high rank.
-NOTABLE_GAIN = 1e-3
+from jaxslra.search.tuning import LOW_RANK, SEARCH, RankRules, rules_at
 
 
 class Phase(enum.IntEnum):
@@ -66,7 +61,9 @@ def search(engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike =
 
     # The wide plan only adds a start to the normal one, so the search cannot end higher.
     plans = wide_plan(config.max_rank).then(normal_plan(rank))
-    poles, iterations = scan(follow, hint.resized(config.max_rank + SPARE_SLOTS), plans, stopping)
+    poles, iterations = scan(
+        follow, hint.resized(config.max_rank + SEARCH.spare_slots), plans, stopping
+    )
     return Descent(engine.evaluate(poles.resized(config.max_rank)), iterations[-1])
 
 
@@ -88,8 +85,8 @@ def _follow(
         start = start_from(problem, pool, slots, move.extra_poles)
         first, at_rank = state.descents == 0, move.extra_poles == 0
         limits = stopping._replace(
-            max_iter=jnp.where(at_rank, stopping.max_iter, ROUGH_STEPS),
-            tol=jnp.where(at_rank, stopping.tol, ROUGH_TOL),
+            max_iter=jnp.where(at_rank, stopping.max_iter, SEARCH.rough_steps),
+            tol=jnp.where(at_rank, stopping.tol, SEARCH.rough_tol),
             best_cost=jnp.where(first, jnp.inf, state.best.point.model.cost),
             best_is_minimum=_is_minimum(stopping, state.best.point),
             steps_to_beat_best=jnp.where(
@@ -120,7 +117,7 @@ def _follow(
 
         futile = (move_index >= len(plan.moves)) | ~best_scan.promising
         ran_out = state.descents + 1 >= plan.descents
-        notable = first | (result.point.model.cost < (1 - NOTABLE_GAIN) * limits.best_cost)
+        notable = first | (result.point.model.cost < (1 - SEARCH.notable_gain) * limits.best_cost)
         fruitful = notable & (result.iterations < limits.max_iter)
         fruitless_steps = jnp.where(fruitful, 0, state.fruitless_steps + result.iterations + 1)
         ran_out |= fruitless_steps >= step_budget

@@ -13,13 +13,7 @@ from jaxslra.backend.linalg import abs2, largest, stored, unit_phasor
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
 from jaxslra.search.bounded_moves import BoxFactors
-
-# The ratio between neighbouring decay rates; a mode between two loses under 8% of its gain.
-RATE_STEP = 3.0
-# How many candidates of each kind a scan keeps: the most that any plan tries.
-CANDIDATES = 6
-# The least exponent of a taper. Its square then stays clear of subnormal numbers, which are slow.
-TAPER_FLOOR = -20.0
+from jaxslra.search.tuning import SCAN
 
 
 def fft_size(length: Array) -> Array:
@@ -36,12 +30,12 @@ def fft_size(length: Array) -> Array:
 
 def taper_count(length: Array) -> Array:
     """How many tapers reach from none to a decay, and a growth, of more than one per sample."""
-    return 3 + 2 * namespace(length).sum(2 * RATE_STEP ** np.arange(20) < length)
+    return 3 + 2 * namespace(length).sum(2 * SCAN.rate_step ** np.arange(20) < length)
 
 
 def taper_rate(index: jax.Array, length: jax.Array) -> jax.Array:
-    """The growth per sample of a taper: zero, ∓2/length, and then `RATE_STEP` times more each."""
-    size = 2 / length * jnp.exp(np.log(RATE_STEP) * ((index - 1) // 2).astype(float))
+    """The growth per sample of a taper: zero, ∓2/length, and then `rate_step` times more each."""
+    size = 2 / length * jnp.exp(np.log(SCAN.rate_step) * ((index - 1) // 2).astype(float))
     return jnp.where(index == 0, 0, jnp.where(index % 2 == 1, -size, size))
 
 
@@ -67,7 +61,7 @@ def tapered_spectrum(
     if rate is not None:
         first, length = problem.window
         exponent = rate * (jnp.arange(problem.n) - first - jnp.where(rate > 0, length - 1, 0))
-        taper = stored(jnp.exp(jnp.clip(exponent, TAPER_FLOOR, 0).astype(np.float32)))[None]
+        taper = stored(jnp.exp(jnp.clip(exponent, SCAN.taper_floor, 0).astype(np.float32)))[None]
         residual, envelope = residual * taper, stored(envelope * taper**2)
     bins = padded_dft(residual, fft_size(problem.n))
     return bins, jnp.sum(abs2(bins) * (1 / (envelope.sum(axis=1, keepdims=True) + 1e-30)), axis=0)
@@ -138,7 +132,7 @@ class BinnedSpectra(NamedTuple):
 
         inside = (index > 0) & (index < size // 2) if real else index < size
         gain, below, above = gain_at(index), gain_at(index - 1), gain_at(index + 1)
-        heights, bins = highest_peaks(gain, below, above, inside * gain, CANDIDATES)
+        heights, bins = highest_peaks(gain, below, above, inside * gain, SCAN.candidates)
         bins = jnp.clip(bins, 1, size // 2 - 1) if real else bins % size
         moduli = jnp.exp(rate_of(found.taper[bins * stride]))
         return moduli * unit_phasor(spacing * bins), heights[0]

@@ -15,10 +15,7 @@ from jaxslra.backend.linalg import (
 )
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.local_model import LocalModel, StepLimits
-from jaxslra.search.tuning import RankRules
-
-# The length that a radius of 1 stands for, in the model's scaled coordinates: a few line widths.
-UNIT_LENGTH = 4.0
+from jaxslra.search.tuning import STOP, RankRules
 
 
 class StepRule(NamedTuple):
@@ -103,12 +100,15 @@ def _trust_region_step(model: LocalModel, radius: jax.Array) -> tuple[jax.Array,
         step = factor @ (factor.T @ model.negative_gradient)
         norm = jnp.linalg.norm(step)
         slope = jnp.sum((factor.T @ step) ** 2)
-        length = norm / UNIT_LENGTH
+        length = norm / STOP.unit_radius
         shift = trial.shift + norm**2 / slope * (length / radius - 1)
         if model.limits is not None:
             # The next shift stays that of the free step, whose length depends on it smoothly.
             step = _within(model.limits, step, factor)
-            length, shift = jnp.linalg.norm(step) / UNIT_LENGTH, jnp.maximum(shift, trial.shift)
+            length, shift = (
+                jnp.linalg.norm(step) / STOP.unit_radius,
+                jnp.maximum(shift, trial.shift),
+            )
         return _Trial(step=step, length=length, shift=shift, count=trial.count + 1)
 
     def too_long(trial: _Trial) -> jax.Array:

@@ -13,22 +13,7 @@ from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.problem import Problem
 from jaxslra.model.status import Status
-
-# A descent that can go no further still counts as converged at this stationarity: the cost is
-# then within 1e-12 of the minimum.
-GOOD_ENOUGH = 1e-6
-# A Gauss-Newton step expects to gain tangent². A descent that lags the best cost by this many
-# such gains is dropped; the margin allows for curved valleys.
-HOPELESS = 100.0
-# A descent is on its way back to the best minimum once both its lag and what it expects to gain are
-# below this share of the cost. Its last two steps are then saved.
-RETURNING = 1e-5
-# A lower cost counts as another minimum only beyond this share, well above GOOD_ENOUGH².
-DISTINCT = 1e-9
-# A share of the cost, or of the data's variation, that is too large to put down to rounding.
-NOTICEABLE = 1e-3
-# A fit is inexact if it matches under a tenth of this many evenly spread samples.
-PROBES = 32
+from jaxslra.search.tuning import STOP
 
 
 class Progress(Protocol):
@@ -77,12 +62,14 @@ class Stopping(NamedTuple):
         """Whether a descent stops here, after these steps and trials without progress."""
         share = self.stationarity(model)
         # The closer a descent is to stationary, the less another trial can gain.
-        allowed = jnp.where(share == 0, 1, jnp.where(share <= GOOD_ENOUGH, 4, stall_limit))
+        allowed = jnp.where(share == 0, 1, jnp.where(share <= STOP.good_enough, 4, stall_limit))
         stalled = stalled_steps >= allowed
         lag, expected = model.cost - self.best_cost, model.tangent**2
-        hopeless = (steps > 2) & (lag > HOPELESS * expected)
+        hopeless = (steps > 2) & (lag > STOP.hopeless_lag * expected)
         hopeless |= (steps >= self.steps_to_beat_best) & (lag > 0)
-        returning = (lag > expected / 4) & (jnp.maximum(lag, expected) < RETURNING * model.cost)
+        returning = (lag > expected / 4) & (
+            jnp.maximum(lag, expected) < STOP.returning_share * model.cost
+        )
         hopeless |= returning & self.best_is_minimum
         ran_out = steps >= self.max_iter
         return self.reached(model) | jnp.isnan(share) | stalled | hopeless | ran_out
@@ -90,7 +77,7 @@ class Stopping(NamedTuple):
     def is_stationary(self, model: Progress) -> jax.Array:
         """Whether a descent that can go no further than this has converged."""
         share = self.stationarity(model)
-        return (share <= self.tol) | (share <= GOOD_ENOUGH)
+        return (share <= self.tol) | (share <= STOP.good_enough)
 
     def stationarity(self, model: Progress) -> jax.Array:
         """The share of the residual in the tangent space, beyond what rounding explains."""
@@ -102,12 +89,12 @@ class Stopping(NamedTuple):
 
     def margin(self, cost: jax.Array) -> jax.Array:
         """How far from this cost another must be, to belong to another minimum."""
-        return DISTINCT * cost + self.cost_noise(cost)
+        return STOP.distinct_share * cost + self.cost_noise(cost)
 
     def rounding_decides(self, model: Progress) -> jax.Array:
         """Whether rounding could account for a noticeable share of the cost."""
         excused = jnp.minimum(model.tangent, self.rounding)
-        return (excused**2 > NOTICEABLE * model.cost) | (self.rounding**2 > model.cost)
+        return (excused**2 > STOP.noticeable_share * model.cost) | (self.rounding**2 > model.cost)
 
 
 def final_status(
@@ -142,7 +129,7 @@ def is_lost_in_rounding(problem: Problem, signal: jax.Array, suspect: jax.Array)
 def _misses_detail(problem: Problem, signal: jax.Array) -> jax.Array:
     """Whether the signal misses the data's variation, as under a huge offset or weight."""
     first, length = problem.window
-    offsets = np.arange(PROBES) * -(-length // PROBES)
+    offsets = np.arange(STOP.probes) * -(-length // STOP.probes)
     x, fitted, seen = (
         jnp.take(values, first + offsets, axis=1, mode="clip")
         for values in (problem.x, signal, problem.weights.observed)
@@ -151,5 +138,5 @@ def _misses_detail(problem: Problem, signal: jax.Array) -> jax.Array:
     count = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
     level = jnp.where(seen, x, 0).sum(axis=1, keepdims=True) / count
     variation = jnp.where(seen, abs2(x - level), 0).max()
-    matched = abs2(x - fitted) <= NOTICEABLE**2 * variation
+    matched = abs2(x - fitted) <= STOP.noticeable_share**2 * variation
     return (jnp.where(seen, matched - 0.1, 0).sum() < 0) & (variation > (64 * EPS) ** 2)

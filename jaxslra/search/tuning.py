@@ -62,3 +62,74 @@ def rules_at(rank: Array, slots: int) -> RankRules:
         return LOW_RANK
     xp = namespace(rank)
     return jax.tree.map(lambda *pair: xp.where(rank > HIGH_RANK, *pair), ABOVE_HIGH_RANK, LOW_RANK)
+
+
+class Stop(NamedTuple):
+    """When a descent ends. The sources are error analyses, given with each value."""
+
+    # A descent that can go no further still counts as converged at this stationarity: the cost is
+    # then within 1e-12 of the minimum.
+    good_enough: float = 1e-6
+    # A Gauss-Newton step expects to gain tangent². A descent that lags the best cost by this many
+    # such gains is dropped; the margin allows for curved valleys.
+    hopeless_lag: float = 100.0
+    # A descent is on its way back to the best minimum once both its lag and what it expects to gain
+    # are below this share of the cost. Its last two steps are then saved.
+    returning_share: float = 1e-5
+    # A lower cost counts as another minimum only beyond this share, well above GOOD_ENOUGH².
+    distinct_share: float = 1e-9
+    # A share of the cost, or of the data's variation, that is too large to put down to rounding.
+    noticeable_share: float = 1e-3
+    # A fit is inexact if it matches under a tenth of this many evenly spread samples.
+    probes: int = 32
+    # A trial counts as progress if it lowers the tangent's norm to this share of its record. A
+    # cycle in the rounding noise does not.
+    progress_share: float = 0.9
+    # The length that a radius of 1 stands for, in the model's scaled coordinates: a few line
+    # widths.
+    unit_radius: float = 4.0
+
+
+STOP = Stop()
+
+
+class Scan(NamedTuple):
+    """The scan of the residual, and its gate."""
+
+    # The ratio between neighbouring decay rates; a mode between two loses under 8% of its gain.
+    rate_step: float = 3.0
+    # How many candidates of each kind a scan keeps: the most that any plan tries.
+    candidates: int = 6
+    # The least exponent of a taper. Its square then stays clear of subnormal numbers, which are
+    # slow.
+    taper_floor: float = -20.0
+    # An alias that explains this share of what its mode does may be lower once all modes have
+    # moved.
+    close_alias: float = 0.9
+    # An exchange could gain if a candidate offers this share of what the weakest mode is worth. A
+    # candidate's own offer ignores that the other modes would adjust, so it is an underestimate.
+    close_call: float = 0.2
+    # Over this many samples, white noise has this many times its mean power once in a thousand
+    # series.
+    end_samples: int = 8
+    end_excess: float = 3.3
+
+
+SCAN = Scan()
+
+
+class Search(NamedTuple):
+    """The moves. `benchmarks/minima.py` judges a change."""
+
+    # The slots beyond the rank that the wide search may fill for a while: two pairs.
+    spare_slots: int = 4
+    # In radians, a little over one cycle between the two sides of a long gap: the next minimum.
+    one_cycle: float = 7.5
+    # A fit above the rank only has to show which mode is the weakest, so it stops early.
+    rough_steps: float = 20.0
+    rough_tol: float = 1e-3
+    # A smaller fall of the cost does not renew the budget of a search at a high rank.
+    notable_gain: float = 1e-3
+
+
+SEARCH = Search()

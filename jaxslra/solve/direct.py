@@ -22,9 +22,8 @@ from jaxslra.backend.settings import default_settings
 from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.solve.outlook import expects_second_stage
-from jaxslra.solve.padding import FEW, capacity_for, padded
+from jaxslra.solve.padding import capacity_for, padded
 from jaxslra.solve.schedule import (
-    ACCELERATOR_SAMPLES,
     FirstStage,
     Outcome,
     SecondStage,
@@ -33,9 +32,7 @@ from jaxslra.solve.schedule import (
     schedule,
 )
 from jaxslra.solve.solution import Solution, cropped
-
-# The second stage takes this many series in one call, which shares out the host's work for a call.
-SECOND_STAGE_WIDTH = 8
+from jaxslra.solve.tuning import CHUNKS
 
 # The kinds of single series for which the first stage has been compiled.
 _kinds_seen: set[Hashable] = set()
@@ -187,18 +184,18 @@ def _first_width(size: int, samples: int) -> int:
     """How many of `size` series, each of this many samples, the first stage takes in one call."""
     if default_device().platform != "cpu":
         return _accelerator_width(size, samples)
-    return 1 if size <= FEW else lockstep_width(samples)
+    return 1 if size <= CHUNKS.few_series else lockstep_width(samples)
 
 
 def _second_width(size: int, data: Data) -> int:
     if default_device().platform != "cpu":
         return _accelerator_width(size, math.prod(data.x.shape[-2:]) * data.config.max_rank)
-    return 1 if size <= FEW else SECOND_STAGE_WIDTH
+    return 1 if size <= CHUNKS.few_series else CHUNKS.second_stage_width
 
 
 def _accelerator_width(size: int, samples: int) -> int:
     """Powers of two let batches of many sizes share a program."""
-    return min(lockstep_width(samples, ACCELERATOR_SAMPLES), 1 << (size - 1).bit_length())
+    return min(lockstep_width(samples, CHUNKS.accelerator_samples), 1 << (size - 1).bit_length())
 
 
 def _flattened(data: Data) -> Data:

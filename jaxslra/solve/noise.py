@@ -13,17 +13,14 @@ from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
 from jaxslra.solve.solution import Solution, residual_statistics
+from jaxslra.solve.tuning import LOSSES
 
 # The k for which |z|²/(|z|² + k²) has the mean 1/2, if each part of z is standard normal.
 REAL_HALF_POINT, COMPLEX_HALF_POINT = 0.6120, 1.1046
-# The noise of an exact fit is put at this share of the signal, well above the signal's rounding.
-LEAST_NOISE = 1e-9
 # Newton's method on a sum of sigmoids converges from within 2.17, and takes five or six steps.
 LONGEST_STEP, MAX_STEPS = 2.0, 100
 # After a step this short, two more reach rounding.
 NEARLY_THERE = 1e-2
-# Tukey's biweight ignores a residual beyond this many standard deviations; it is 95% efficient.
-BIWEIGHT = 4.685
 
 
 class _Estimate(NamedTuple):
@@ -103,7 +100,7 @@ def _of_robust_fit(solution: Solution, problem: Problem, signal: jax.Array) -> S
     variance = energy / (parts * _freedom(problem))
 
     # Ranks are compared by a τ-estimate of the variance, to which a spike adds only a constant.
-    limit = parts * (BIWEIGHT * robust_sd(problem, signal)) ** 2
+    limit = parts * (LOSSES.biweight * robust_sd(problem, signal)) ** 2
     biweight = limit / 3 * mean(1 - (1 - jnp.minimum(abs2(whitened) / limit, 1)) ** 3)
     tau = jnp.maximum(biweight, _least_variance(problem, signal)) * problem.weight_scale
     return dataclasses.replace(
@@ -127,4 +124,4 @@ def _freedom(problem: Problem) -> jax.Array:
 
 def _least_variance(problem: Problem, signal: jax.Array) -> jax.Array:
     energy = jnp.sum(problem.diagonal * abs2(jnp.where(problem.weights.observed, signal, 0)))
-    return LEAST_NOISE**2 * energy / jnp.maximum(problem.samples, 1) + 1e-150
+    return LOSSES.least_noise**2 * energy / jnp.maximum(problem.samples, 1) + 1e-150

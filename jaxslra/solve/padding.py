@@ -13,12 +13,7 @@ from jaxslra.backend.arrays import aligned_empty
 from jaxslra.model.axes import Axes, Record, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED
-
-# Up to this many series are fitted one at a time, by the program that a single series uses.
-FEW = 32
-# Such series are padded to one of these lengths, and to this rank or twice it. Up to there, a
-# program spends longer on dispatching its operations than on their samples.
-COARSE_LENGTHS, COARSE_SLOTS = (256, 2048), 8
+from jaxslra.solve.tuning import CHUNKS
 
 
 class Capacity(NamedTuple):
@@ -35,17 +30,21 @@ def capacity_for(data: Data, series: int) -> Capacity:
     rank = data.config.max_rank
     if data.config.method != "cascade":  # the paper's methods work on the coefficients themselves
         return Capacity(channel=channels, slot=rank, time=n)
-    if series <= FEW and n <= COARSE_LENGTHS[-1] and rank <= 2 * COARSE_SLOTS:
+    if (
+        series <= CHUNKS.few_series
+        and n <= CHUNKS.coarse_lengths[-1]
+        and rank <= 2 * CHUNKS.coarse_slots
+    ):
         exact = Capacity(
             channel=1 if channels == 1 else max(_round_up(channels, steps=1), 4),
-            slot=COARSE_SLOTS if rank <= COARSE_SLOTS else 2 * COARSE_SLOTS,
-            time=min(length for length in COARSE_LENGTHS if length >= n),
+            slot=CHUNKS.coarse_slots if rank <= CHUNKS.coarse_slots else 2 * CHUNKS.coarse_slots,
+            time=min(length for length in CHUNKS.coarse_lengths if length >= n),
         )
     else:
         exact = Capacity(
             channel=_round_up(channels, steps=2),
             slot=_round_up(rank + rank % 2, steps=4 if rank <= 32 else 16),
-            time=_round_up(n, steps=1 if series <= FEW and n <= 2**13 else 4),
+            time=_round_up(n, steps=1 if series <= CHUNKS.few_series and n <= 2**13 else 4),
         )
     # A recurrence has no unused coefficients.
     return exact if data.init_glrr is None else exact._replace(slot=rank)
@@ -53,8 +52,8 @@ def capacity_for(data: Data, series: int) -> Capacity:
 
 def column_capacity(count: int, n: int) -> Capacity:
     """The capacity for the columns of a Jacobian, of which there are two for each pole."""
-    slots = 2 * COARSE_SLOTS
-    time = min((size for size in COARSE_LENGTHS if size >= n), default=_round_up(n, steps=4))
+    slots = 2 * CHUNKS.coarse_slots
+    time = min((size for size in CHUNKS.coarse_lengths if size >= n), default=_round_up(n, steps=4))
     return Capacity(channel=1, slot=-(-count // slots) * slots, time=time)
 
 

@@ -28,19 +28,12 @@ from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal
 from jaxslra.search.start import given_start
-from jaxslra.search.stopping import GOOD_ENOUGH
+from jaxslra.search.tuning import STOP
 from jaxslra.solve.noise import with_noise
 from jaxslra.solve.second_stage import second_stage
 from jaxslra.solve.solution import Solution
 from jaxslra.solve.surrogates import Phase, RobustSurrogate, Surrogate, first_surrogate
-
-# The rounds that search for the modes: at the most, and as a rule.
-MAX_SEARCHES, USUAL_SEARCHES = 6, 2
-# A round may leave this share of the last round's move undone, since the next moves on anyway.
-INEXACT = 1e-3
-# Small moves that grow are rounding only if they stay small for this many rounds. An expected count
-# that leaves zero begins with such moves too.
-SETTLING_ROUNDS = 5
+from jaxslra.solve.tuning import LOSSES
 
 
 class Rounds(NamedTuple):
@@ -84,7 +77,9 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
     given = given_start(data, problem)
 
     def fit_round(progress: Rounds) -> tuple[Round, tuple[Solution, Minimum]]:
-        searches = (progress.surrogate.phase != Phase.NEWTON) & (progress.rounds < MAX_SEARCHES)
+        searches = (progress.surrogate.phase != Phase.NEWTON) & (
+            progress.rounds < LOSSES.max_searches
+        )
         plain = dataclasses.replace(round_data(data, problem, progress), hint=progress.poles)
         solution, minimum = second_stage(plain, searches & (given is None))
         return Round.of(solution, solution.state_space.forward_poles()), (solution, minimum)
@@ -148,7 +143,7 @@ def round_data(data: Data, problem: Problem, progress: Rounds) -> Data:
     # The tolerance is a share of the residual, which small weights on far targets inflate.
     cost = jnp.sum(plain.diagonal * abs2(plain.x - surrogate.signal(problem)))
     share = jnp.minimum(jnp.sqrt(noise / (cost + TINY)), 1)
-    tol = jnp.maximum(data.tol / 2, INEXACT * jnp.minimum(progress.stationarity, 1))
+    tol = jnp.maximum(data.tol / 2, LOSSES.inexact_share * jnp.minimum(progress.stationarity, 1))
     return dataclasses.replace(
         data,
         x=jnp.where(problem.weights.observed, plain.x, np.nan),
@@ -171,10 +166,10 @@ def after_round(data: Data, problem: Problem, before: Rounds, result: Round) -> 
 
     newton = surrogate.phase == Phase.NEWTON
     stationarity = jnp.where(newton, stationarity, 1)
-    close_rounds = jnp.where(stationarity <= GOOD_ENOUGH, before.close_rounds + 1, 0)
-    stalled = (close_rounds >= SETTLING_ROUNDS) & (stationarity >= before.stationarity)
+    close_rounds = jnp.where(stationarity <= STOP.good_enough, before.close_rounds + 1, 0)
+    stalled = (close_rounds >= LOSSES.settling_rounds) & (stationarity >= before.stationarity)
     converged = newton & ((stationarity <= data.tol) | stalled)
-    ran_out = before.rounds >= data.max_iter + USUAL_SEARCHES
+    ran_out = before.rounds >= data.max_iter + LOSSES.usual_searches
     done = converged | ran_out | result.broken | (problem.fault != 0)
     following, keeps = surrogate.after(problem, result.signal)
     poles = where_each(keeps, result.poles, before.poles)

@@ -16,12 +16,10 @@ from jaxslra.engine.minimum import Minimum
 from jaxslra.model.data import Data
 from jaxslra.model.poles import Poles
 from jaxslra.model.status import Status
-from jaxslra.search.stopping import DISTINCT
+from jaxslra.search.tuning import STOP
 from jaxslra.solve.implicit import StageMinimum
 from jaxslra.solve.solution import Solution
-
-# The samples that the first stage takes at a time. On a CPU its arrays then stay in the cache.
-CPU_SAMPLES, ACCELERATOR_SAMPLES = 2**15, 2**22
+from jaxslra.solve.tuning import CHUNKS
 
 
 class Outcome(NamedTuple):
@@ -93,7 +91,7 @@ def schedule(executor: Executor, stages: Stages) -> tuple[Solution, tuple[StageM
     return solution, (StageMinimum(first.minimum, finished), StageMinimum(minimum, ~finished))
 
 
-def lockstep_width(samples_in_series: int, samples: int = CPU_SAMPLES) -> int:
+def lockstep_width(samples_in_series: int, samples: int = CHUNKS.cpu_samples) -> int:
     """How many series the first stage takes at a time: whole vectors of 8 lanes, or one series."""
     return max(samples // samples_in_series // 8 * 8, 1)
 
@@ -110,5 +108,5 @@ def _is_lower(xp: Any, one: Solution, other: Solution) -> Array:
         xp.asarray,
         (one.cost, one.scale, other.cost, other.scale, other.rounding_cost, other.status),
     )
-    lower = cost * (scale / other_scale) ** 2 < (1 - DISTINCT) * other_cost - rounding
+    lower = cost * (scale / other_scale) ** 2 < (1 - STOP.distinct_share) * other_cost - rounding
     return lower | (status >= Status.BREAKDOWN)

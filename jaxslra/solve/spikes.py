@@ -6,12 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Each block of this many samples is judged by a window of twice as many around it. Its quartiles
-# then withstand a burst of seven.
-BLOCK = 16
-# Tukey's "far out", in interquartile ranges beyond a quartile. Gaussian noise gets there once in
-# 400 000 samples, and a sinusoid never.
-FENCE = 3.0
+from jaxslra.solve.tuning import LOSSES
 
 
 class Spikes(NamedTuple):
@@ -37,9 +32,9 @@ def find_spikes(x: jax.Array, observed: jax.Array) -> Spikes:
 
 def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
     channels, n = x.shape
-    ends = (BLOCK // 2, BLOCK // 2 + -n % BLOCK)
+    ends = (LOSSES.fence_block // 2, LOSSES.fence_block // 2 + -n % LOSSES.fence_block)
     padded = jnp.pad(jnp.where(observed, x, np.inf), ((0, 0), ends), constant_values=np.inf)
-    halves = padded.reshape(channels, -1, BLOCK)
+    halves = padded.reshape(channels, -1, LOSSES.fence_block)
     windows = jnp.concatenate([halves[:, :-1], halves[:, 1:]], axis=2)
     # Counting the smaller samples is several times quicker than XLA's sort.
     smaller = jnp.sum(windows[:, :, :, None] < windows[:, :, None, :], axis=2, dtype=np.int32)
@@ -47,12 +42,12 @@ def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def at_rank(rank: jax.Array) -> jax.Array:
         values = jnp.where(smaller <= rank, windows, -np.inf).max(axis=2)
-        return jnp.repeat(jnp.where(last[..., 0] < 0, 0, values), BLOCK, axis=1)[:, :n]
+        return jnp.repeat(jnp.where(last[..., 0] < 0, 0, values), LOSSES.fence_block, axis=1)[:, :n]
 
     low, median, high = (
         at_rank((last + 2) // 4),
         at_rank(last // 2),
         at_rank(last - (last + 2) // 4),
     )
-    reach = FENCE * (high - low)
+    reach = LOSSES.fence * (high - low)
     return median, observed & ((x < low - reach) | (x > high + reach))

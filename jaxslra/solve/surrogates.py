@@ -20,25 +20,7 @@ from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.solve.noise import robust_sd
 from jaxslra.solve.spikes import Spikes, find_spikes
-
-# The weight of a spike that has been replaced by the median nearby. Zero would make it a gap.
-REPLACED = 1e-4
-# How far a target may lie from the signal, in standard deviations. While searching it must not
-# mislead ESPRIT. Later it only must not drown the rest in rounding.
-SEARCH_REACH, NEWTON_REACH = 4.0, 1000.0
-# The search goes on while it lowers the noise to this share of what it was.
-STILL_FALLING = 0.7
-# The least weight, as a share of the one that guarantees a descent, at first and at the least.
-FIRST_DAMPING, LEAST_DAMPING = 0.03, 1e-3
-# A curvature can be negative, and a weight cannot. Steps are up to this much longer to make up.
-LONGEST_STRETCH = 10.0
-# A round may take an expected count or a ratio down to this share of what it was. At 0.01 the
-# troughs of an oscillation that touches zero can take turns below it without end.
-TO_BOUNDARY = 0.1
-# The likelihood of a zero has no curvature, so it gets this share of Fisher's weight.
-ZERO_WEIGHT = 0.01
-# The first weights rest on at least about this many counts, so they err by under a quarter.
-PRIOR_COUNTS = 20.0
+from jaxslra.solve.tuning import LOSSES
 
 
 class Phase(enum.IntEnum):
@@ -114,7 +96,7 @@ class RobustSurrogate(NamedTuple):
         residual = problem.residual(self.best)
         slope, curvature = loss.slope_and_curvature(x, self.best, w)
         score = slope * jnp.sqrt(w * abs2(residual))
-        reach = jnp.where(self.phase == Phase.NEWTON, NEWTON_REACH, SEARCH_REACH)
+        reach = jnp.where(self.phase == Phase.NEWTON, LOSSES.newton_reach, LOSSES.search_reach)
         reach *= jnp.maximum(loss.scale, self.sd)
         factor = jnp.maximum(jnp.maximum(curvature, self.damping * slope), score / reach + TINY)
         factor /= self.stretch
@@ -124,7 +106,7 @@ class RobustSurrogate(NamedTuple):
         cleaned = jnp.where(replaced, spikes.median, x)
         return Target(
             values=jnp.where(starting, cleaned, self.best + slope / factor * residual),
-            factor=jnp.where(starting, jnp.where(replaced, REPLACED, 1), factor),
+            factor=jnp.where(starting, jnp.where(replaced, LOSSES.replaced_weight, 1), factor),
             noise=jnp.sum(score**2),
         )
 
@@ -140,14 +122,14 @@ class RobustSurrogate(NamedTuple):
         )
         sd = cond(any_in_batch(renews), lambda: robust_sd(problem, signal), lambda: self.sd, signal)
         sd = jnp.where(renews, sd, self.sd)
-        searched = (self.phase == Phase.SEARCH) & (sd > STILL_FALLING * self.sd)
+        searched = (self.phase == Phase.SEARCH) & (sd > LOSSES.falling_share * self.sd)
         phase = jnp.select(
             [(self.phase == Phase.NEWTON) | searched, self.phase > Phase.START],
             [Phase.NEWTON, Phase.SEARCH],
             jnp.where(self.spikes.in_burst.any(), Phase.WITH_BURSTS, Phase.SEARCH),
         )
-        damping = jnp.clip(self.damping * jnp.where(keeps, 0.2, 10), LEAST_DAMPING, 1)
-        damping = jnp.where(searched, FIRST_DAMPING, damping)
+        damping = jnp.clip(self.damping * jnp.where(keeps, 0.2, 10), LOSSES.least_damping, 1)
+        damping = jnp.where(searched, LOSSES.first_damping, damping)
         state = RobustSurrogate(
             phase=phase.astype(jnp.int32),
             best=jnp.where(keeps, signal, self.best),
@@ -165,7 +147,7 @@ class RobustSurrogate(NamedTuple):
         w, step = problem.diagonal, signal - self.best
         _, curvature = self.loss(problem).slope_and_curvature(problem.x, signal, w)
         used = self.stretch * jnp.sum(w * self.target(problem).factor * abs2(step))
-        true = jnp.maximum(jnp.sum(w * curvature * abs2(step)), used / LONGEST_STRETCH)
+        true = jnp.maximum(jnp.sum(w * curvature * abs2(step)), used / LOSSES.longest_stretch)
         return jnp.maximum(used / (true + TINY), 1)
 
     def _is_no_higher(self, problem: Problem, signal: jax.Array) -> jax.Array:
@@ -198,7 +180,7 @@ class CountSurrogate(NamedTuple):
         (total, count), (wide_total, wide_count) = near, _moving_sums(near, spacing=5)
         wide_mean = (wide_total + loss.least_count / 2) / jnp.maximum(wide_count, 1)
         # This is the posterior mean under a gamma prior.
-        prior = PRIOR_COUNTS * loss.least_count
+        prior = LOSSES.prior_counts * loss.least_count
         mean = (total + prior) / (count + prior / wide_mean)
         return cls(jnp.int32(Phase.START), mean, jnp.ones_like(mean))
 
@@ -217,10 +199,10 @@ class CountSurrogate(NamedTuple):
         loss = expect(problem.loss, Poisson)
         counts, newton = problem.x + loss.barrier, self.phase == Phase.NEWTON
         change = jnp.where(problem.weights.observed, signal - self.signal(problem), 0)
-        mean = jnp.maximum(signal + loss.offset(problem.x), TO_BOUNDARY * self.mean)
+        mean = jnp.maximum(signal + loss.offset(problem.x), LOSSES.to_boundary * self.mean)
         mean = jnp.where(problem.weights.observed, mean, self.mean)
         ratio = counts / self.mean - self._factor(loss) * change
-        ratio = jnp.maximum(ratio, TO_BOUNDARY * self.ratio)
+        ratio = jnp.maximum(ratio, LOSSES.to_boundary * self.ratio)
         state = CountSurrogate(
             phase=jnp.where(self.phase == Phase.START, Phase.SEARCH, Phase.NEWTON).astype(np.int32),
             mean=jnp.maximum(mean, loss.offset(problem.x) / 1e3),
@@ -229,7 +211,7 @@ class CountSurrogate(NamedTuple):
         return state, jnp.array(True)
 
     def _factor(self, loss: Poisson) -> jax.Array:
-        least = ZERO_WEIGHT / jnp.maximum(self.mean, loss.least_count / 10)
+        least = LOSSES.zero_weight / jnp.maximum(self.mean, loss.least_count / 10)
         return jnp.maximum(self.ratio / self.mean, least)
 
 

@@ -27,15 +27,9 @@ from jaxslra.engine.minimum import Minimum
 from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
 from jaxslra.solve.implicit import StageMinimum, implicit_solution
-from jaxslra.solve.schedule import (
-    ACCELERATOR_SAMPLES,
-    CPU_SAMPLES,
-    Outcome,
-    Stages,
-    lockstep_width,
-    schedule,
-)
+from jaxslra.solve.schedule import Outcome, Stages, lockstep_width, schedule
 from jaxslra.solve.solution import Solution
+from jaxslra.solve.tuning import CHUNKS
 
 
 def solve_traced(data: Data, stages: Stages) -> Solution:
@@ -57,7 +51,9 @@ def _solve_batch(stages: Stages, data: Data) -> tuple[Solution, tuple[StageMinim
     def in_chunks_of(samples: int) -> Callable[[Data], Any]:
         return lambda data: schedule(_Traced(stages, data, samples), stages)
 
-    return by_available_platform(in_chunks_of(CPU_SAMPLES), in_chunks_of(ACCELERATOR_SAMPLES), data)
+    return by_available_platform(
+        in_chunks_of(CHUNKS.cpu_samples), in_chunks_of(CHUNKS.accelerator_samples), data
+    )
 
 
 class _Traced:

@@ -165,7 +165,7 @@ def test_what_it_cannot_show_is_handed_on():
 
 @pytest.mark.slow
 def test_stragglers_and_hard_series_in_a_batch_get_their_own_answers(monkeypatch, fresh_traces):
-    monkeypatch.setattr(traced, "CPU_SAMPLES", 24 * N)
+    monkeypatch.setattr(traced, "CHUNKS", traced.CHUNKS._replace(cpu_samples=24 * N))
     monkeypatch.setattr(direct, "lockstep_width", lambda samples: 24)
     x = np.stack([noisy(seed, sd=0.1 + seed / 100) for seed in range(61)])
     x[[3, 17, 40, 59]] = HARD[:4]

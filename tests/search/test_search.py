@@ -9,7 +9,8 @@ from series import noise
 
 import jaxslra
 from jaxslra.backend.fourier import LONG, padded_dft
-from jaxslra.observations.gaps import FALL, bridge_gaps
+from jaxslra.observations.gaps import bridge_gaps
+from jaxslra.observations.tuning import STARTS
 from jaxslra.search.scan import find_candidates
 
 pytestmark = pytest.mark.quick
@@ -21,7 +22,11 @@ def test_gaps_are_bridged_by_a_sum_of_triangular_windows(n):
     x = noise((2, n), 1) * observed
     window = total = np.eye(n)
     for reach in 2 ** np.arange(int(np.ceil(np.log2(n)))):
-        window = window @ (np.eye(n) + (np.eye(n, k=reach) + np.eye(n, k=-reach)) / 2) / 2**FALL
+        window = (
+            window
+            @ (np.eye(n) + (np.eye(n, k=reach) + np.eye(n, k=-reach)) / 2)
+            / 2**STARTS.gap_power
+        )
         total = total + window
     expected = np.where(observed, x, (x @ total.T) / (observed @ total.T))
     np.testing.assert_allclose(jax.jit(bridge_gaps)(x, observed, n), expected, atol=1e-14)

@@ -126,8 +126,8 @@ def test_padding_changes_no_result(monkeypatch):
     rng = np.random.default_rng(3)
     x = [random_problem(5, 90, rng)[0] for _ in range(12)] + [noise(90)]
     padded = [jaxslra.fit(series, 5) for series in x]
-    monkeypatch.setattr(padding, "COARSE_LENGTHS", (90,))
-    monkeypatch.setattr(padding, "COARSE_SLOTS", 5)
+    exact = padding.CHUNKS._replace(coarse_lengths=(90,), coarse_slots=5)
+    monkeypatch.setattr(padding, "CHUNKS", exact)
     for series, expected in zip(x, padded, strict=True):
         fit = jaxslra.fit(series, 5)
         assert fit.cost == pytest.approx(float(expected.cost), rel=1e-9)

@@ -14,13 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.linalg import abs2, block_eigenvalues
 from jaxslra.backend.precision import TINY
+from jaxslra.engine.tuning import CASCADE
 from jaxslra.model.poles import FREE, UNUSED, Poles, assign_slots, reciprocal, slot_counts
-
-# The chains divide at the widest gap between these values of n·log|pole|. A forward mode then
-# grows by at most e⁸, which costs under four digits.
-GROWTH_SPLIT = (1.0, 8.0)
-# Poles within about this many times 1/n of each other form a cluster: a little under one DFT bin.
-CLUSTER = 4.0
 
 
 class AllPassBasis(NamedTuple):
@@ -119,7 +114,7 @@ def all_pass_basis(poles: Poles, n: ArrayLike, real: bool) -> AllPassBasis:
 
 def _runs_backward(growth: jax.Array) -> jax.Array:
     """Which poles to invert. A cluster must not be divided, so cut where the gap is widest."""
-    low, high = GROWTH_SPLIT
+    low, high = CASCADE.growth_split
     growth = jnp.clip(growth, low, high)
     marks = jnp.pad(growth, (0, 1), constant_values=high)
     gaps = marks - jnp.where(marks[None] < marks[:, None], marks[None], low).max(axis=1)
@@ -132,10 +127,12 @@ def _mirrors(poles: jax.Array, backward: jax.Array, used: jax.Array, n: ArrayLik
     A cluster of t poles gives Laguerre polynomials, which are best conditioned on a range of about
     2t. A section's zero must also stay beyond every growing pole near it, or it would cancel one.
     """
-    closeness = 1 / (1 + abs2(poles[:, None] - poles[None]) * (n / CLUSTER) ** 2)
+    closeness = 1 / (1 + abs2(poles[:, None] - poles[None]) * (n / CASCADE.cluster_width) ** 2)
     cluster = jnp.sum(jnp.where(used[None], closeness, 0), axis=1)
     turn = poles[:, None] * poles.conj()[None]
-    near = (n * abs(turn.imag) < CLUSTER * turn.real) & (backward[:, None] == backward[None])
+    near = (n * abs(turn.imag) < CASCADE.cluster_width * turn.real) & (
+        backward[:, None] == backward[None]
+    )
     farthest = jnp.where(near, abs2(poles)[None], 1).max(axis=1, initial=1)
     limit = jnp.exp(-2 * cluster / n) * jax.lax.rsqrt(farthest * abs2(poles) + TINY)
     return poles * jnp.minimum(1, limit)

@@ -15,13 +15,9 @@ from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.cascade.tables import Grid, Tables, tabulate
 from jaxslra.engine.local_model import Expansion, factorise
+from jaxslra.engine.tuning import CASCADE
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
-
-# A cost below this share of the data's energy would lose two digits if found by subtraction.
-SUBTRACTION_FLOOR = 1e-2
-# Up to this length blocks save under a millisecond a step, and take seconds longer to compile.
-SHORT = 4096
 
 
 class _BlockColumns(NamedTuple):
@@ -141,7 +137,7 @@ class _BlockProjection(NamedTuple):
             rest = sums - jnp.sum(self.roots * white.conj()[:, None], axis=2)
             estimate = cost - jnp.linalg.diagonal(local.T @ (sums + rest)).real.sum()
             cost, sums = cond(
-                estimate / cost > SUBTRACTION_FLOOR,
+                estimate / cost > CASCADE.subtraction_floor,
                 lambda: (estimate, rest),
                 lambda: self.channel.residual_sums(self.columns.orthonormal, local),
             )
@@ -160,7 +156,7 @@ class _BlockProjection(NamedTuple):
 
 def compresses(grid: Grid, slots: int) -> bool:
     """Whether it pays to shrink each block to 3·slots numbers."""
-    return grid.width >= 8 * slots and grid.n > SHORT
+    return grid.width >= 8 * slots and grid.n > CASCADE.longest_written_out
 
 
 def _derivative_tables(basis: CascadeBasis, amplitudes: jax.Array) -> Tables:

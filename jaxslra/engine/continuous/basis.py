@@ -19,14 +19,10 @@ from jaxslra.engine.continuous.clusters import Clusters, Extent, Waves
 from jaxslra.engine.local_model import Amplitudes
 from jaxslra.engine.protocol import Chart, Coefficients, Derivatives, Jacobian
 from jaxslra.engine.removal import constraint_costs
+from jaxslra.engine.tuning import CLUSTERING
 from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace
-
-# Results count a mode from the last sample if it grows by more than this exponent over the span.
-BACKWARD_GROWTH = 4.0
-# A unit of θ moves an exponent by this many times its cluster's rate, as far as in the cascade.
-UNIT = 2.0
 
 
 class ClusterBasis(NamedTuple):
@@ -53,7 +49,7 @@ class ClusterBasis(NamedTuple):
         # The first entry of a cluster's δ moves the sum of its exponents.
         faster = (clusters.b != 0) & (negative_gradient.real * clusters.centre.real >= 0)
         stopped = clusters.spike & (clusters.together & faster[None]).any(axis=1)
-        scale = jnp.where((clusters.role == FREE) & ~stopped, UNIT, 0.0)
+        scale = jnp.where((clusters.role == FREE) & ~stopped, CLUSTERING.unit_step, 0.0)
         return FreeChart.of(self, scale, problem.real)
 
     def moved(self, shift: jax.Array) -> Poles:
@@ -67,7 +63,7 @@ class ClusterBasis(NamedTuple):
     def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
         clusters, start, end = self._with_fixed(problem), self.extent.start, self.extent.end
         delta, amplitudes = at.shift, from_real(at.amplitudes, clusters.real)
-        backward = clusters.centre.real * (end - start) > BACKWARD_GROWTH
+        backward = clusters.centre.real * (end - start) > CLUSTERING.backward_growth
         # The amplitudes move from each cluster's origin to its end, by the transposed system.
         waves = clusters.waves(jnp.where(backward, end, start)[:, None])
         transposed = clusters._replace(turn=clusters.turn.T)

@@ -5,6 +5,9 @@ are exp(c·t)·exp(u·N)b, where N is a small chain with the exponents' scaled o
 diagonal. Those are divided differences of exp(μt) in μ, and a short power series in u gives them
 with no cancellation. An exponent that lies alone gives the plain exponential.
 
+    u = rate·(t - origin),   N[k, k] = (μ_k - c)/rate,   N[k, k - 1] = k,   b = e₀
+    column k = k!·exp(c·(t - origin))·f[N₀₀, ..., N_kk],   with f(z) = exp(u·z)
+
 For real data all matrices are real. A cluster that touches the real axis holds each conjugate pair
 in a 2 × 2 block. Any other cluster is the complex one of its upper exponents, with two states for
 the real and the imaginary part of each; the matrix J multiplies those by i.
@@ -24,6 +27,7 @@ from jaxslra.backend.linalg import (
     stored,
     unit_phasor,
 )
+from jaxslra.engine.tuning import CLUSTERING
 from jaxslra.model.boxes import DAMPING
 from jaxslra.model.poles import (
     FASTEST_RATE,
@@ -35,25 +39,6 @@ from jaxslra.model.poles import (
     slot_counts,
 )
 from jaxslra.model.problem import Problem
-
-# Exponents are linked if they differ by less than the first over the span, or than the second
-# times their damping. Three exponentials that far apart leave [Z F] ten digits.
-LINK_OVER_SPAN, LINK_OVER_DAMPING = 2.0, 0.125
-# So many exponents make a crowd, whose links are this many times longer: about one DFT bin.
-CROWD, LONG_LINK = 4, 3.5
-# A crowd's radius is at most this over the span, where the power series cancels by a factor of e⁶.
-CROWD_OVER_SPAN = 12.0
-# So many terms of the series then reach rounding, for second derivatives of a crowd of ten.
-TERMS = 64
-# Without clusters N is zero, and second derivatives end with the square of u.
-TERMS_ALONE = 3
-# A mode that falls by this exponent from the first sample to the second is a spike, as is any
-# faster one. The cost can gain only e⁻²⁰ of a sample's share beyond it, so the pole stops there.
-SPIKE = 20.0
-# A mode that is continued beyond the observed samples levels off at e^160, or 1e70.
-LARGEST_EXPONENT = 160.0
-# Beyond this scaled time a damped mode is exactly zero, and its power series must not overflow.
-LATEST = 400.0
 
 
 class Extent(NamedTuple):
@@ -67,7 +52,7 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, ends: jax.Array, end_steps: jax.Array, problem: Problem) -> "Extent":
         """Given the first and the last observed time, and the steps next to them."""
-        decay, growth = jnp.minimum(SPIKE / end_steps, FASTEST_RATE)
+        decay, growth = jnp.minimum(CLUSTERING.fall_in_end_step / end_steps, FASTEST_RATE)
         if problem.bounds is not None:
             decay = jnp.maximum(decay, problem.bounds.lower[:, DAMPING].max())
             growth = jnp.maximum(growth, -problem.bounds.upper[:, DAMPING].min())
@@ -115,7 +100,7 @@ class Clusters(NamedTuple):
     def terms(self) -> jax.Array:
         """How many terms the power series needs."""
         alone = self.together.sum(axis=1) <= 1 + abs(self.part)
-        return jnp.where(alone.all(), TERMS_ALONE, TERMS)
+        return jnp.where(alone.all(), CLUSTERING.terms_alone, CLUSTERING.terms)
 
     @property
     def poles(self) -> Poles:
@@ -227,10 +212,16 @@ class Clusters(NamedTuple):
     def waves(self, times: jax.Array) -> Waves:
         """The waves at times of shape (n,), or (states, n)."""
         elapsed = jnp.atleast_2d(times) - self.origin[:, None]
-        size = jnp.exp(jnp.minimum(self.centre.real[:, None] * elapsed, LARGEST_EXPONENT))
+        size = jnp.exp(
+            jnp.minimum(self.centre.real[:, None] * elapsed, CLUSTERING.largest_exponent)
+        )
         return Waves(
             values=stored(size) * unit_phasor(self.centre.imag[:, None] * elapsed),
-            scaled_times=jnp.clip(self.rate[:, None] * elapsed, -LATEST, LATEST),
+            scaled_times=jnp.clip(
+                self.rate[:, None] * elapsed,
+                -CLUSTERING.largest_scaled_time,
+                CLUSTERING.largest_scaled_time,
+            ),
         )
 
     def modulated(self, waves: jax.Array, series: jax.Array) -> jax.Array:
@@ -240,14 +231,14 @@ class Clusters(NamedTuple):
         return waves * series
 
     def states(
-        self, matrix: jax.Array, start: jax.Array, waves: Waves, terms: ArrayLike = TERMS
+        self, matrix: jax.Array, start: jax.Array, waves: Waves, terms: ArrayLike = CLUSTERING.terms
     ) -> jax.Array:
         """exp(c·t)·exp(u·matrix)·start at each time, by Horner's rule: (states, n)."""
 
         def next_term(term: jax.Array, order: jax.Array) -> tuple[jax.Array, jax.Array]:
             return (matrix @ term) / order, term
 
-        _, coefs = scan(next_term, start, np.arange(1.0, TERMS + 1), like=matrix)
+        _, coefs = scan(next_term, start, np.arange(1.0, CLUSTERING.terms + 1), like=matrix)
 
         def horner(done: jax.Array, total: jax.Array) -> jax.Array:
             return total * waves.scaled_times + coefs[terms - 1 - done][:, None]
@@ -315,7 +306,8 @@ def clusters_of(poles: Poles, extent: Extent, real: bool) -> Clusters:
 def reach(growth: jax.Array, extent: Extent) -> jax.Array:
     """How far the links of exponents with these real parts go."""
     return jnp.maximum(
-        LINK_OVER_SPAN / (extent.end - extent.start), LINK_OVER_DAMPING * abs(growth)
+        CLUSTERING.link_over_span / (extent.end - extent.start),
+        CLUSTERING.link_over_damping * abs(growth),
     )
 
 
@@ -323,15 +315,22 @@ def _grouped(exponents: jax.Array, used: jax.Array, extent: Extent) -> jax.Array
     """Whether two exponents share a cluster.
 
     Many exponents are ill conditioned much further apart than two are. So longer links count too,
-    where they make a crowd that the power series can still cover.
+    where they make a large cluster that the power series can still cover.
     """
     limit = reach(exponents.real, extent)
     distance = abs(exponents[:, None] - exponents[None]) / jnp.minimum(limit[:, None], limit[None])
     distance = jnp.where(used[:, None] & used[None], distance, np.inf)
-    joined = jnp.where(distance[None] < np.array([1, LONG_LINK])[:, None, None], 1.0, 0.0)
-    close, crowd = fori_loop(len(used).bit_length(), lambda _, m: jnp.minimum(m @ m, 1), joined)
-    count = crowd.sum(axis=1)
-    centre = (crowd @ exponents) / jnp.maximum(count, 1)
-    radius = (crowd * abs(exponents[None] - centre[:, None])).max(axis=1)
-    widest = jnp.maximum(CROWD_OVER_SPAN / (extent.end - extent.start), abs(centre.real) / 2)
-    return jnp.where(((count >= CROWD) & (radius <= widest))[:, None], crowd, close) > 0
+    joined = jnp.where(
+        distance[None] < np.array([1, CLUSTERING.long_link])[:, None, None], 1.0, 0.0
+    )
+    close, large = fori_loop(len(used).bit_length(), lambda _, m: jnp.minimum(m @ m, 1), joined)
+    count = large.sum(axis=1)
+    centre = (large @ exponents) / jnp.maximum(count, 1)
+    radius = (large * abs(exponents[None] - centre[:, None])).max(axis=1)
+    widest = jnp.maximum(
+        CLUSTERING.large_radius_over_span / (extent.end - extent.start), abs(centre.real) / 2
+    )
+    return (
+        jnp.where(((count >= CLUSTERING.large_size) & (radius <= widest))[:, None], large, close)
+        > 0
+    )

@@ -1,0 +1,78 @@
+"""The tuning values of the engine, each with its source."""
+
+from typing import NamedTuple
+
+from jaxslra.backend.precision import EPS
+
+
+class Factors(NamedTuple):
+    """The factorisations of the local model."""
+
+    # Directions weaker than this share of a column are rounding noise, and are held still.
+    ridge: float = 64 * EPS
+    # Below this many multiplications a QR takes no longer than normal equations.
+    small_qr_work: int = 2**14
+    # Normal equations are kept up to this scaled condition number, where they lose five digits.
+    mild_condition: float = 300.0
+    # The share of a chart's curvature that joins the Gauss-Newton matrix. It keeps that matrix
+    # regular at a fold. The whole curvature would slow a weak mode beside a trend to hundreds of
+    # steps.
+    fold_share: float = 1e-4
+    # An amplitude this many times less certain than another is not determined by the data. The
+    # ridge of `factorise` begins to hold it at 1e14.
+    undetermined_ratio: float = 1e10
+
+
+FACTORS = Factors()
+
+
+class Cascade(NamedTuple):
+    """The all-pass chains, and their channels."""
+
+    # The chains divide at the widest gap between these values of n·log|pole|. A forward mode then
+    # grows by at most e⁸, which costs under four digits.
+    growth_split: tuple[float, float] = (1.0, 8.0)
+    # Poles within about this many times 1/n of each other form a cluster: a little under one DFT
+    # bin.
+    cluster_width: float = 4.0
+    # A cost below this share of the data's energy would lose two digits if found by subtraction.
+    subtraction_floor: float = 1e-2
+    # Up to this length blocks save under a millisecond a step, and take seconds longer to compile.
+    longest_written_out: int = 4096
+
+
+CASCADE = Cascade()
+
+
+class Clustering(NamedTuple):
+    """The clusters of exponents at uneven times."""
+
+    # Exponents are linked if they differ by less than the first over the span, or than the second
+    # times their damping. Three exponentials that far apart leave [Z F] ten digits.
+    link_over_span: float = 2.0
+    link_over_damping: float = 0.125
+    # A cluster of at least this many exponents has links longer by this factor: a DFT bin.
+    large_size: int = 4
+    long_link: float = 3.5
+    # Such a cluster's radius is at most this over the span, where the power series cancels by e⁶.
+    large_radius_over_span: float = 12.0
+    # So many terms of the series then reach rounding, for second derivatives of a cluster of ten.
+    terms: int = 64
+    # Without clusters N is zero, and second derivatives end with the square of u.
+    terms_alone: int = 3
+    # A mode that falls by this exponent from the first sample to the second is a spike, as is any
+    # faster one. The cost can gain only e⁻²⁰ of a sample's share beyond it, so the pole stops
+    # there.
+    fall_in_end_step: float = 20.0
+    # A mode that is continued beyond the observed samples levels off at e^160, or 1e70.
+    largest_exponent: float = 160.0
+    # Beyond this scaled time a damped mode is exactly zero, and its power series must not overflow.
+    largest_scaled_time: float = 400.0
+    # Results count a mode from the last sample if it grows by more than this exponent over the
+    # span.
+    backward_growth: float = 4.0
+    # A unit of θ moves an exponent by this many times its cluster's rate, as far as in the cascade.
+    unit_step: float = 2.0
+
+
+CLUSTERING = Clustering()

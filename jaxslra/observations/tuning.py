@@ -1,0 +1,53 @@
+"""The tuning values of the observations, each with its source."""
+
+from typing import NamedTuple
+
+
+class Starts(NamedTuple):
+    """The even series that ESPRIT starts from, and the view through an input."""
+
+    # The data is at most 1 in size, so a guess at a missing sample beyond this has run away.
+    largest_guess: float = 2.0
+    # An observed sample at distance d weighs about d to the minus this power. A lower power smooths
+    # short gaps too much, and a higher one holds the last value across long ones.
+    gap_power: int = 3
+    # Conjugate gradients stop early, before they fit noise at the frequencies that the input lacks.
+    deconvolution_steps: int = 20
+    # A mode's norm is a difference. Below this share of its first term, it is only rounding.
+    smallest_norm: float = 1e-10
+    # An FFT errs by ε times the norm of the impulse response. A mode that the input barely reaches
+    # can make that norm so large that rounding would decide the cost. The input has norm about one.
+    largest_gain: float = 1e7
+
+
+STARTS = Starts()
+
+
+class Uneven(NamedTuple):
+    """The scan at uneven times. `benchmarks/observation.py` judges a change."""
+
+    # A taper's stretch ends where it has fallen by this exponent, and holds all but 1e-5 of its
+    # energy.
+    taper_reach: float = 6.0
+    # The scan reaches this many cycles in a typical step: three times the Nyquist frequency.
+    cycles_in_step: float = 1.5
+    # Grid points for each sample. A band then holds two cycles in a mean step.
+    grid_ratio: int = 8
+    # The most bands without a taper, and with one. Bursts of samples need one for each factor by
+    # which the mean step exceeds the typical one.
+    most_bands: int = 64
+    most_tapered_bands: int = 4
+    # Steps that are this coherent with a period make a lattice, as with jitter below a tenth of a
+    # step. Frequencies above its Nyquist frequency are then only aliases.
+    lattice_coherence: float = 0.9
+    # A peak's height errs by a few percent. So that a near alias cannot win by that, gains above
+    # the Nyquist frequency of the typical step are ranked at this share.
+    alias_discount: float = 0.9
+    # So many peaks are compared exactly with a mode: its aliases after an eightfold change of rate.
+    aliases_of_a_mode: int = 12
+    # How many periods are tried for a lattice, and on how many of the steps.
+    lattice_trials: int = 96
+    lattice_steps: int = 128
+
+
+UNEVEN = Uneven()
