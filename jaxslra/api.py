@@ -55,9 +55,10 @@ def fit(
         init_poles: Shape `(..., rank)`: only descend from these poles, with no search. For real
             data, give both poles of each conjugate pair. The fixed ones may be left out.
         init_glrr: Shape `(..., rank + 1)`: only descend from this recurrence.
-        effort: `"quick"` descends from one start, or from a few above rank 16. `"normal"`
-            exchanges modes while the residual shows that one could gain. `"thorough"` searches
-            much more widely.
+        effort: `"minimal"` takes a fixed budget of steps from the spectrum's peaks, and compiles
+            soonest: use it for a layer. `"quick"` descends to a minimum from one start, or from a
+            few above rank 16. `"normal"` exchanges modes while the residual shows that one could
+            gain. `"thorough"` searches much more widely.
         fixed_poles: Shape `(..., k)`: poles that the signal must have, counted in `rank`. `[1]` is
             a constant and `[1, 1]` a linear trend.
         undamped: Keep the other poles on the unit circle.

@@ -1,6 +1,7 @@
 """Which stages fit a kind of data."""
 
 from jaxslra.lockstep.loss import first_stage_under_loss
+from jaxslra.lockstep.minimal import minimal_stage
 from jaxslra.lockstep.stage import first_stage, suits
 from jaxslra.model.data import Data
 from jaxslra.paper import algorithm7
@@ -13,6 +14,8 @@ def stages_for(data: Data) -> Stages:
     """The stages that fit this data."""
     if data.config.method != "cascade":
         return Stages(second=algorithm7.solve)
+    if data.config.effort == "minimal":
+        return Stages(second=None, first=minimal_stage)
     second = second_stage if data.loss is None else reweighted_second_stage
     if not suits(data):
         return Stages(second)

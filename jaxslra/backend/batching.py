@@ -26,10 +26,10 @@ CHUNK_ENTRIES = 2**20
 
 
 def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
-    """From a function of a batch to a function of one series, which `vmap` turns back into it.
+    """A function of a batch, which `vmap` turns into the same function of a larger batch.
 
-    Nested `vmap`s make one batch. `function` takes pytrees of arrays, closes over no tracer, and
-    must be kept from differentiation. The call belongs inside `over_batch`.
+    `function` takes pytrees of arrays, closes over no tracer, and must be kept from
+    differentiation. The call belongs inside `over_batch` or `over_chunks`.
     """
 
     @jax.custom_batching.custom_vmap
@@ -43,10 +43,7 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
         out = _flattened(wrapped, 2, *args)
         return out, jax.tree.map(lambda _: True, out)
 
-    def single(*args: PyTree) -> Output:
-        return _only(wrapped(*_as_batch(varying_like(args))))
-
-    return single
+    return wrapped
 
 
 def sequential_vmap(
@@ -57,7 +54,8 @@ def sequential_vmap(
     No LAPACK call is then batched: jaxlib 0.10.2 deadlocks when two large batched ones run at
     once. Accelerators get vectorised chunks. The conditions of `with_batch_rule` apply.
     """
-    return with_batch_rule(functools.partial(map_series, function, choose=choose))
+    of_batch = with_batch_rule(functools.partial(map_series, function, choose=choose))
+    return lambda *args: _only(of_batch(*_as_batch(varying_like(args))))
 
 
 def map_series(
@@ -73,7 +71,7 @@ def map_series(
         return in_chunks(functools.partial(_on_only, function), 1, *args)
 
     def vectorised(*args: PyTree) -> Output:
-        return in_chunks(functools.partial(_vmap, function), _chunk_width(args), *args)
+        return in_chunks(functools.partial(vmap_series, function), _chunk_width(args), *args)
 
     return choose(in_turn, vectorised, *args)
 
@@ -86,7 +84,7 @@ def replace_where(
     if pending.shape[0] == 1:
         return in_turn(pending, results, *args)
     # Few series are pending, as a rule, so a chunk is one warp of a GPU.
-    vectorised = functools.partial(replace_in_chunks, functools.partial(_vmap, function), 32)
+    vectorised = functools.partial(replace_in_chunks, functools.partial(vmap_series, function), 32)
     return by_available_platform(in_turn, vectorised, pending, results, *args)
 
 
@@ -170,16 +168,25 @@ def over_batch(
     Each pair is an argument and the number of its trailing axes that `function` takes, as an
     integer or a tree of them. The axes before those broadcast to `batch`.
     """
-    args, cores = zip(*pairs, strict=True)
     if not batch:
-        return _with_auto_axes(function, varying_like(args))
+        return _with_auto_axes(function, varying_like(tuple(arg for arg, _ in pairs)))
+    return over_chunks(functools.partial(vmap_series, function), batch, *pairs)
+
+
+def over_chunks(
+    function: Callable[..., Output], batch: tuple[int, ...], *pairs: tuple[PyTree, PyTree]
+) -> Output:
+    """As `over_batch`, for a function of a batch."""
+    if not batch:
+        return over_batch(lambda *args: _only(function(*_as_batch(args))), batch, *pairs)
+    args, cores = zip(*pairs, strict=True)
 
     def with_all_axes(leaf: jax.Array, core: int) -> jax.Array:
         return jnp.expand_dims(leaf, range(len(batch) + core - jnp.ndim(leaf)))
 
     def chunks(*args: PyTree) -> Output:
         args = varying_like(args)
-        return in_chunks(functools.partial(_vmap, function), _chunk_width(args), *args)
+        return in_chunks(function, _chunk_width(args), *args)
 
     args = jax.tree.map(with_all_axes, args, jax.tree.broadcast(cores, args))
     return _over_axes(chunks, len(batch), args)
@@ -239,7 +246,10 @@ def _put(results: jax.Array, new: jax.Array, rows: jax.Array) -> jax.Array:
     return results.at[rows].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _vmap(function: Callable[..., Output], *args: PyTree) -> Output:
+def vmap_series(function: Callable[..., Output], *args: PyTree) -> Output:
+    """`function` of each series of a batch, vectorised."""
+    if batch_size(args) == 1:
+        return _on_only(function, *args)
     axes = jax.tree.map(lambda leaf: None if leaf.shape[0] == 1 else 0, args)
     squeezed = jax.tree.map(lambda leaf: _only(leaf) if leaf.shape[0] == 1 else leaf, args)
     return jax.vmap(function, axes, axis_size=batch_size(args))(*squeezed)

@@ -38,12 +38,14 @@ def lane_diagonal(matrices: jax.Array) -> jax.Array:
     return jax.lax.slice_in_dim(flat, 0, k * k, stride=k + 1, axis=-2)
 
 
-def sweep(matrices: jax.Array, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+def sweep(
+    matrices: jax.Array, sizes: jax.Array, floor: float | None = None
+) -> tuple[jax.Array, jax.Array]:
     """Gauss-Jordan elimination of the first k rows of symmetric matrices (..., m, m, lanes).
 
     This sweep operator turns [[A, B], [Bᵀ, C]] into [[-A⁻¹, A⁻¹B], [BᵀA⁻¹, C - BᵀA⁻¹B]]. It also
     gives the least pivot as a share of `sizes` (..., k, lanes), which is positive if A is positive
-    definite.
+    definite. A pivot below the share `floor` is raised to it, as by a ridge on that entry of A.
     """
     index = np.arange(matrices.shape[-2], dtype=np.int32)[:, None]
 
@@ -55,11 +57,12 @@ def sweep(matrices: jax.Array, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
     def eliminate(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         matrices, least = state
         row = entry(matrices, k, -3)
-        pivot = entry(row, k, -2)
+        pivot, size = entry(row, k, -2), entry(sizes, k, -2)[..., None, :, :]
+        share = (pivot / size)[..., 0, 0, :]
+        pivot = pivot if floor is None else jnp.maximum(pivot, floor * size)
         row = jnp.where(index == k, -1, row)
         row, multipliers = stored(row), row / pivot
         rest = jnp.where((index == k) | (index == k)[:, None], 0, matrices)
-        share = (pivot / entry(sizes, k, -2)[..., None, :, :])[..., 0, 0, :]
         return rest - row.swapaxes(-2, -3) * multipliers, jnp.minimum(least, share)
 
     start = matrices, jnp.ones(matrices.shape[:-3] + matrices.shape[-1:])

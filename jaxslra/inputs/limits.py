@@ -1,6 +1,8 @@
 """The largest problems accepted. Beyond them a call is refused before anything compiles."""
 
 MAX_RANK = 200
+# `effort="minimal"` keeps tables of the products of all its columns.
+MAX_MINIMAL_RANK = 64
 MAX_AR_ORDER = 32
 # For a banded W, Γ is dense: O(N²) memory and O(N³) time.
 MAX_DENSE_LENGTH = 2000

@@ -21,7 +21,7 @@ from jaxslra.inputs.arrays import (
 from jaxslra.inputs.bounds import with_constraints
 from jaxslra.inputs.calendar.labels import check_aligned, check_orientation
 from jaxslra.inputs.glrr import as_glrr, check_gamma
-from jaxslra.inputs.limits import MAX_AR_ORDER, check_rank, check_size
+from jaxslra.inputs.limits import MAX_AR_ORDER, MAX_MINIMAL_RANK, check_rank, check_size
 from jaxslra.inputs.losses import with_loss
 from jaxslra.inputs.times import sample_times
 from jaxslra.inputs.uneven import check_gridless, in_ticks, placed, require_grid
@@ -34,7 +34,7 @@ from jaxslra.model.weights import Diagonal, Weights
 from jaxslra.observations.even import Even
 
 METHODS = ("cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn")
-EFFORTS = ("quick", "normal", "thorough")
+EFFORTS = ("minimal", "quick", "normal", "thorough")
 
 
 @record
@@ -92,7 +92,8 @@ def validate(
     check_size(n, config.max_rank, written_out=written_out, channels=channels)
     _check_observed(x, weights, config.max_rank, rank_name)
     init_poles, init_glrr, fixed_poles = _as_start(options, x, config.max_rank)
-    if init_poles is not None or init_glrr is not None:  # there is no search
+    has_start = init_poles is not None or init_glrr is not None
+    if has_start and config.effort != "minimal":  # there is no search, so one program serves
         config = dataclasses.replace(config, effort="normal")
     data = Data(
         config=config,
@@ -122,16 +123,43 @@ def validate(
         times=sampling.times,
         tick=tick,
     )
-    return with_loss(data, options), layout
+    data = with_loss(data, options)
+    if config.effort == "minimal":
+        _check_minimal(data)
+    return data, layout
+
+
+def require_second_stage(data: Data, what: str) -> None:
+    """Refuse `effort="minimal"` for what only the second stage can do."""
+    if data.config.effort == "minimal":
+        raise ValueError(
+            "effort='minimal' fits plain exponentials to evenly spaced samples by least squares, "
+            f"and does not support {what}. Use effort='quick'."
+        )
+
+
+def _check_minimal(data: Data) -> None:
+    unsupported = {
+        f"method={data.config.method!r}": data.config.method != "cascade",
+        "uneven or traced `times`": not data.observation.is_identity,
+        "weights for correlated noise": not isinstance(data.weights, Diagonal),
+        "another `loss`": data.loss is not None,
+        "`init_glrr`": data.init_glrr is not None,
+        "a list of `bounds`": data.bounds is not None and data.bounds.listed > 0,
+        f"a rank above {MAX_MINIMAL_RANK}": data.config.max_rank > MAX_MINIMAL_RANK,
+    }
+    for what in filter(unsupported.get, unsupported):
+        require_second_stage(data, what)
 
 
 def require_cascade(data: Data, caller: str) -> None:
-    """Refuse the paper's methods where only the default engine can serve."""
+    """Refuse the paper's methods and the least effort, where only the full engine can serve."""
     if data.config.method != "cascade":
         raise ValueError(
             f"`{caller}` runs only with method='cascade'. To use {data.config.method!r}, "
             "pass the result on to `fit`."
         )
+    require_second_stage(data, f"`{caller}`")
 
 
 def require_no_start(data: Data, caller: str) -> None:

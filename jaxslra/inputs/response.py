@@ -10,7 +10,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch, first_index
 from jaxslra.inputs.calendar.labels import check_aligned, check_labels
-from jaxslra.inputs.options import Layout, validate
+from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
 from jaxslra.observations.input import Input
@@ -34,6 +34,7 @@ def validate_response(
         )
     if data.config.method != "cascade":
         raise ValueError("The paper's methods know no input. Use method='cascade'.")
+    require_second_stage(data, "an `input`")
     check_aligned(input, x, "input")
     shape = data.x.shape if multichannel else (*data.batch, data.x.shape[-1])
     values = as_input(input, shape[:-1])

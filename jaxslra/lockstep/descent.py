@@ -90,9 +90,13 @@ def without_overshoot(
 
 
 def descend(
-    engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
+    engine: ExponentialEngine,
+    stopping: Stopping,
+    start: Descents,
+    stragglers: ArrayLike,
+    max_trials: ArrayLike = LOCKSTEP.max_trials,
 ) -> tuple[Descents, ExponentialPoint]:
-    """Descend until at most `stragglers` series still move. Those that arrive end at the point."""
+    """Descend until at most `stragglers` series still move. The others end at their best point."""
     length = engine.problem.window.length
     # A cost found by subtraction stops resolving progress early, but the gradient does not.
     noise = stopping.rounding * jnp.sqrt(engine.energy)
@@ -107,18 +111,20 @@ def descend(
         arrived = (accepted & stopping.reached(new)) | at_floor
         moving = state.motion == Motion.MOVING
         iterations = state.iterations + (moving & accepted & (state.trials > 0))
-        failed = (state.trials >= LOCKSTEP.max_trials) | (iterations >= stopping.max_iter)
-        failed |= ~accepted & (state.trials == 0)
+        ran_out = (state.trials >= max_trials) | (iterations >= stopping.max_iter)
+        # After a last trial that failed, one more returns to the best point.
+        failed = jnp.where(accepted, ran_out, (state.trials == 0) | (state.trials > max_trials))
         motion = jnp.where(arrived, Motion.ARRIVED, jnp.where(failed, Motion.FAILED, Motion.MOVING))
         motion = stored(jnp.where(moving, motion, state.motion).astype(jnp.int32))
 
         newton = without_overshoot(limited_step(modes, point, length), modes, point, length)
-        change = jnp.where(accepted, newton, (LOCKSTEP.shortening - 1) * state.step)
+        shorter = jnp.where(ran_out, 0, LOCKSTEP.shortening) * state.step
+        change = jnp.where(accepted, newton, shorter - state.step)
         moved = modes._replace(theta=state.theta + jnp.where(motion == Motion.MOVING, change, 0))
         theta = moved.within(engine.problem.bounds, engine.problem.real).theta
         return _State(
             theta=theta,
-            step=jnp.where(accepted, theta - state.theta, LOCKSTEP.shortening * state.step),
+            step=jnp.where(accepted, theta - state.theta, shorter),
             best=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, best),
             motion=motion,
             iterations=iterations,

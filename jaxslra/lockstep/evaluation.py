@@ -11,14 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxslra.backend.control import cond
 from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
 from jaxslra.backend.linalg import stored
+from jaxslra.backend.precision import EPS
 from jaxslra.engine.minimum import Hessian, Minimum, Parameters
 from jaxslra.lockstep.basis import SectionBasis, SectionChart, powers_of, series
 from jaxslra.lockstep.power_sums import Powers, in_blocks, uniform_grams
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
+from jaxslra.lockstep.tuning import LOCKSTEP, MINIMAL
 from jaxslra.model.poles import FREE
 from jaxslra.model.problem import Problem
 
@@ -65,10 +68,14 @@ class ExponentialPoint(NamedTuple):
         """Newton's where the Hessian is positive definite, and Gauss-Newton's elsewhere."""
         return jnp.where(self.convex, self.curvature[1, -1, :-1], self.curvature[0, -1, :-1])
 
-    def response(self, modes: Sections) -> jax.Array:
-        """(channels, slots, slots, lanes): the best amplitudes move by -response @ θ."""
+    def response(self, modes: Sections, exact: ArrayLike = True) -> jax.Array:
+        """(channels, slots, slots, lanes): the best amplitudes move by -response @ θ.
+
+        Unless it is `exact`, it leaves out the residual's term, as Gauss-Newton's method does.
+        """
         r, projection = self.slots, self.projection
-        mixed, slopes = modes.derivatives(projection[:, -1, r:-1]), modes.slopes(self.amplitudes)
+        mixed = modes.derivatives(exact * projection[:, -1, r:-1])
+        slopes = modes.slopes(self.amplitudes)
         through_residual = mixed.for_rows().times(projection[:, :r, :r])
         return through_residual + slopes.for_rows().times(projection[:, :r, r:-1])
 
@@ -90,6 +97,8 @@ class ExponentialEngine(NamedTuple):
     # For each series, whether each channel has one weight from sample 0 to its window's end.
     # None rules it out.
     uniform: jax.Array | None
+    # If given, K is damped by this share of its diagonal, and no matrix is too singular to sweep.
+    damping: float | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "ExponentialEngine":
@@ -116,7 +125,9 @@ class ExponentialEngine(NamedTuple):
         """Project the data on the modes' columns, and expand the cost to second order."""
         r = len(modes.role)
         sums, grams = self._sums(modes)
-        projection, separation = sweep(_bordered_gram(modes, sums, grams), _sizes(modes, grams[0]))
+        floor = None if self.damping is None else LOCKSTEP.usable_separation
+        gram = _bordered_gram(modes, sums, grams)
+        projection, separation = sweep(gram, _sizes(modes, grams[0]), floor)
         amplitudes, first = projection[:, -1, :r], projection[:, -1, r:-1]  # q, and Σ ρ·n·u
         second = sums[2] - jnp.sum(grams[2] * amplitudes[:, None], axis=2)  # Σ ρ·n²·u
         slopes = stored(modes.slopes(amplitudes))
@@ -142,8 +153,13 @@ class ExponentialEngine(NamedTuple):
         negative_gradient = jnp.where(free, negative_gradient, 0)
         # Within a section the columns of nZ have about one size.
         sizes = ((slopes.own**2 + slopes.other**2) * lane_diagonal(grams[2])).sum(axis=0)
+        if self.damping is not None:
+            sizes += MINIMAL.faint_share * self.energy + EPS**2
+            only_k = np.array([1.0, 0.0])[:, None, None, None] * np.eye(r)[..., None]
+            matrices += only_k * (self.damping * sizes)
         sizes = jnp.broadcast_to(jnp.where(free, sizes, 1), (2, *sizes.shape))
-        curvature, pivots = sweep(_bordered(stored(matrices), stored(negative_gradient)), sizes)
+        bordered = _bordered(stored(matrices), stored(negative_gradient))
+        curvature, pivots = sweep(bordered, sizes, floor)
         return ExponentialPoint(projection, curvature, separation, pivots, free)
 
     def signal(self, modes: Sections, point: ExponentialPoint) -> jax.Array:
@@ -152,14 +168,15 @@ class ExponentialEngine(NamedTuple):
             powers_of(modes, self.problem), self.problem, self.problem.scale * point.amplitudes
         )
 
-    def minimum(self, modes: Sections, point: ExponentialPoint) -> Minimum:
-        """What the derivative needs, with the batch first."""
+    def minimum(self, modes: Sections, point: ExponentialPoint, exact: ArrayLike = True) -> Minimum:
+        """What the derivative needs, with the batch first. Unless `exact`, K stands in for H."""
         r, free = point.slots, point.free
+        inverse = -jnp.where(exact, point.curvature[1, :r, :r], point.curvature[0, :r, :r])
         hessian = Hessian(
             as_roots=False,
             inverse_gram=-point.projection[:, :r, :r] * modes.used,
-            response=point.response(modes),
-            inverse_reduced=jnp.where(free & free[:, None], -point.curvature[1, :r, :r], 0),
+            response=point.response(modes, exact),
+            inverse_reduced=jnp.where(free & free[:, None], inverse, 0),
         )
         parameters = Parameters(jnp.zeros_like(modes.theta), point.amplitudes)
         return from_lanes(Minimum(parameters, SectionChart(SectionBasis(modes), free), hessian))

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.precision import TINY
-from jaxslra.lockstep.descent import Descents
+from jaxslra.engine.minimum import Minimum
+from jaxslra.lockstep.descent import Descents, Residual
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
 from jaxslra.model.poles import FREE
 from jaxslra.model.problem import Problem
 from jaxslra.search.spectrum import in_single_precision
-from jaxslra.solve.solution import residual_statistics
+from jaxslra.search.stopping import Stopping
+from jaxslra.solve.solution import Solution, residual_statistics
 
 
 class Fits(NamedTuple):
@@ -42,6 +44,23 @@ class Fits(NamedTuple):
     def weakest(self) -> jax.Array:
         """The least removal cost."""
         return self.removal_costs.min(axis=0)
+
+    def solution(
+        self, problem: Problem, stopping: Stopping, minimum: Minimum, status: jax.Array
+    ) -> Solution:
+        """These fits as a stage returns them."""
+        return Solution(
+            signal=self.signal,
+            scale=problem.scale,
+            cost=problem.weight_scale * self.cost,
+            samples=problem.samples,
+            rounding_cost=problem.weight_scale * stopping.rounding**2,
+            status=status.astype(jnp.int32),
+            iterations=self.descents.iterations,
+            stationarity=stopping.stationarity(Residual(self.cost, self.point.tangent)),
+            correlation=self.correlation,
+            state_space=jax.vmap(Minimum.state_space)(minimum, minimum.parameters, problem),
+        )
 
     def unit_residual(self, problem: Problem) -> jax.Array:
         """W·residual for residuals of unit W-norm, as a spectrum takes it."""

@@ -41,8 +41,25 @@ def spectrum(problem: Problem, residual: jax.Array) -> Spectrum:
 
 def new_modes(problem: Problem, found: Spectrum, modes: Sections, room: jax.Array) -> NewModes:
     """The modes at the highest peaks, for at most `room` slots of each series."""
+    count = (problem.config.max_rank + 1) // 2 if problem.real else problem.config.max_rank
+    gain, peaks = _highest_peaks(problem, found, count)
+    (growth, angle), length = exponents_at(problem, found, peaks), problem.window.length
+    # A peak within the line width of a higher one is a ripple on it.
+    width = 2 * jnp.abs(growth) + 2 * jnp.pi / length
+    higher = np.tri(count, k=-1, dtype=bool)[..., None]
+    ripple = jnp.any(higher & (jnp.abs(angle[:, None] - angle) < width), axis=1)
+    wanted = ~ripple & (gain > LOCKSTEP.companion_share * gain[0])
+    growth, angle, paired = as_modes(problem, modes, growth, angle, room)
+    slots = np.tri(count) @ (wanted * (1.0 + paired))
+    role = jnp.where(wanted & (slots <= room), FREE, UNUSED)
+    return NewModes(growth, angle, paired, stored(role))
+
+
+def exponents_at(
+    problem: Problem, found: Spectrum, peaks: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The growth and the angle of the mode that makes the peak at each of these bins."""
     size, stride, (first, length) = fft_size(problem.n), _stride(problem), problem.window
-    gain, peaks = _highest_peaks(problem, found)
     around = peaks + stride * np.arange(-1, 2, dtype=np.int32)[:, None, None]
     lane = np.arange(len(stride))
     bins = jnp.moveaxis(found.bins[lane, :, _wrapped(problem, around)], -1, 1)
@@ -59,30 +76,21 @@ def new_modes(problem: Problem, found: Spectrum, modes: Sections, room: jax.Arra
     turn = jnp.angle(jnp.sum(below * at.conj() + at * above.conj(), axis=0)).astype(float)
     turn = (turn - spacing * (first + (length - 1) / 2) + jnp.pi) % (2 * jnp.pi) - jnp.pi
     centre = jnp.clip(turn / (spacing * length / 2), -0.95, 0.95)
-    growth = (
-        2 / length * centre * (3 - centre**2) / (1 - centre**2)
-    )  # the inverse Langevin function
-    growth, angle = stored((growth, angle))
-
-    # A peak within the line width of a higher one is a ripple on it.
-    width = 2 * jnp.abs(growth) + 2 * jnp.pi / length
-    higher = np.tri(len(peaks), k=-1, dtype=bool)[..., None]
-    ripple = jnp.any(higher & (jnp.abs(angle[:, None] - angle) < width), axis=1)
-    wanted = ~ripple & (gain > LOCKSTEP.companion_share * gain[0])
-    paired = jnp.ones(peaks.shape, bool)
-    if problem.real:
-        growth, angle, paired = _onto_axis(modes, growth, angle, length, room)
-    else:  # bounds have their angles on both sides of zero
-        angle = jnp.where(angle > np.pi, angle - 2 * np.pi, angle)
-    slots = np.tri(len(peaks)) @ (wanted * (1.0 + paired))
-    role = jnp.where(wanted & (slots <= room), FREE, UNUSED)
-    return NewModes(growth, angle, paired, stored(role))
+    inverse_langevin = centre * (3 - centre**2) / (1 - centre**2)
+    return stored((2 / length * inverse_langevin, angle))
 
 
-def _onto_axis(
-    modes: Sections, growth: jax.Array, angle: jax.Array, length: jax.Array, room: jax.Array
+def as_modes(
+    problem: Problem, modes: Sections, growth: jax.Array, angle: jax.Array, room: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Take a peak for a real pole if it lies at an end, beside a decay, or in the last slot."""
+    """The growth and the angle of a new mode for each peak, and whether it takes a section.
+
+    In real data a peak is a real pole if it lies at an end, beside a decay, or in the last slot.
+    """
+    if not problem.real:  # bounds have their angles on both sides of zero
+        angle = jnp.where(angle > np.pi, angle - 2 * np.pi, angle)
+        return growth, angle, jnp.ones(angle.shape, bool)
+    length = problem.window.length
     decays = modes.used & ~modes.paired & ~modes.negative
     fastest = jnp.where(decays, jnp.minimum(modes.theta, 0) - 1 / length, 0).min(axis=0)
     # A second decay leaves a residual whose spectrum peaks beside zero, not at it.
@@ -94,7 +102,7 @@ def _onto_axis(
     return growth, jnp.where(single, jnp.pi * negative, angle), ~single
 
 
-def _highest_peaks(problem: Problem, found: Spectrum) -> tuple[jax.Array, jax.Array]:
+def _highest_peaks(problem: Problem, found: Spectrum, count: int) -> tuple[jax.Array, jax.Array]:
     """The gains and the bins of the highest local maxima, with the batch last."""
     gains, stride = found.gains, _stride(problem)[:, None]
     index = jnp.arange(gains.shape[1], dtype=np.int32)
@@ -104,7 +112,6 @@ def _highest_peaks(problem: Problem, found: Spectrum) -> tuple[jax.Array, jax.Ar
             gains, _wrapped(problem, index + offset), 1, mode="promise_in_bounds"
         )
 
-    count = (problem.config.max_rank + 1) // 2 if problem.real else problem.config.max_rank
     gain, peaks = highest_peaks(gains, beside(-stride), beside(stride), gains, count)
     return gain.T, peaks.T
 

@@ -5,6 +5,7 @@ its basis is well conditioned, its point is a minimum, and its residual offers n
 go to the second stage. No series affects the steps of another.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -17,10 +18,9 @@ from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.backend.settings import default_settings
-from jaxslra.engine.minimum import Minimum
 from jaxslra.lockstep import peaks
 from jaxslra.lockstep.checks import is_sound, offers_exchange
-from jaxslra.lockstep.descent import Descents, Motion, Residual, descend, straggler_count
+from jaxslra.lockstep.descent import Descents, Motion, descend, straggler_count
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.listed import has_list, in_listed_boxes, obeys_list
@@ -35,7 +35,6 @@ from jaxslra.search.start import given_start
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import SCAN
 from jaxslra.solve.schedule import Outcome
-from jaxslra.solve.solution import Solution
 
 
 def suits(data: Data) -> bool:
@@ -65,7 +64,7 @@ def first_stage(data: Data, may_defer: ArrayLike) -> Outcome:
     problem = engine.problem
     stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
     stragglers = straggler_count(may_defer, len(data.x))
-    engine, start = _without_few_gapped(engine, _start(data, problem), stragglers)
+    engine, start = _without_few_gapped(engine, given_modes(data, problem), stragglers)
     if data.init_poles is None:
         fits, gain = _search(engine, stopping, start, stragglers)
         may_gain = offers_exchange(problem, fits, gain)
@@ -82,29 +81,20 @@ def first_stage(data: Data, may_defer: ArrayLike) -> Outcome:
 def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Outcome:
     """The outcome in which every series that has arrived at a sound minimum is finished."""
     problem, motion, modes = engine.problem, fits.descents.motion, fits.descents.modes
-    arrived, complete = motion == Motion.ARRIVED, _free_slots(problem, modes) == 0
+    arrived, complete = motion == Motion.ARRIVED, free_slots(problem, modes) == 0
     sound = arrived & complete & is_sound(engine, stopping, fits)
     if has_list(problem):
         sound &= obeys_list(problem, modes)
     minimum = engine.minimum(modes, fits.point)
-    system = jax.vmap(Minimum.state_space)(minimum, minimum.parameters, problem)
-    solution = Solution(
-        signal=fits.signal,
-        scale=problem.scale,
-        cost=problem.weight_scale * fits.cost,
-        samples=problem.samples,
-        rounding_cost=problem.weight_scale * stopping.rounding**2,
-        status=jnp.full(len(fits.cost), Status.CONVERGED, jnp.int32),
-        iterations=fits.descents.iterations,
-        stationarity=stopping.stationarity(Residual(fits.cost, fits.point.tangent)),
-        correlation=fits.correlation,
-        state_space=system._replace(role=jnp.where(sound[:, None], system.role, np.int32(UNUSED))),
-    )
+    solution = fits.solution(problem, stopping, minimum, jnp.full(len(sound), Status.CONVERGED))
+    system = solution.state_space
+    system = system._replace(role=jnp.where(sound[:, None], system.role, np.int32(UNUSED)))
+    solution = dataclasses.replace(solution, state_space=system)
     deferred = (motion == Motion.DEFERRED) | (arrived & ~complete)
     return Outcome(solution=solution, minimum=minimum, finished=sound, deferred=deferred)
 
 
-def _start(data: Data, problem: Problem) -> Descents:
+def given_modes(data: Data, problem: Problem) -> Descents:
     """The modes that the user gave, or else just the fixed ones."""
     lanes = len(data.x)
     modes = Sections.empty(problem.config.max_rank * (1 if problem.real else 2), lanes)
@@ -117,7 +107,7 @@ def _start(data: Data, problem: Problem) -> Descents:
             paired=(values.imag != 0) | (not problem.real),
             role=jnp.where(problem.real & (values.imag < 0), UNUSED, role),
         )
-        modes = modes.joined(new, _slots(problem))
+        modes = modes.joined(new, all_slots(problem))
     motion = jnp.where(problem.fault == 0, Motion.MOVING, Motion.FAILED).astype(jnp.int32)
     return Descents(modes, motion, iterations=jnp.zeros(lanes, jnp.int32))
 
@@ -136,7 +126,7 @@ def _fit(
     engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
 ) -> Fits:
     problem = engine.problem
-    tol = jnp.where(_free_slots(problem, start.modes) > 0, LOCKSTEP.rough_tol, stopping.tol)
+    tol = jnp.where(free_slots(problem, start.modes) > 0, LOCKSTEP.rough_tol, stopping.tol)
     return Fits.at(engine, *descend(engine, stopping._replace(tol=tol), start, stragglers))
 
 
@@ -152,7 +142,7 @@ def _search(
     def next_round(state: _Search) -> _Search:
         before = state.fits.descents
         found = peaks.spectrum(problem, state.fits.unit_residual(problem))
-        room = jnp.where(before.motion == Motion.ARRIVED, _free_slots(problem, before.modes), 0)
+        room = jnp.where(before.motion == Motion.ARRIVED, free_slots(problem, before.modes), 0)
 
         def with_new_modes() -> Fits:
             new = peaks.new_modes(problem, found, before.modes, room)
@@ -160,7 +150,7 @@ def _search(
             motion = jnp.where(
                 added, Motion.MOVING, jnp.where(room > 0, Motion.FAILED, before.motion)
             )
-            modes = before.modes.joined(new, _slots(problem))
+            modes = before.modes.joined(new, all_slots(problem))
             after = Descents(modes, motion.astype(jnp.int32), before.iterations)
             return _fit(engine, stopping, after, stragglers)
 
@@ -184,16 +174,18 @@ def _within_list(
     """
     problem, before = engine.problem, free.descents
     modes, is_clear = in_listed_boxes(problem, before.modes)
-    ready = (before.motion == Motion.ARRIVED) & (_free_slots(problem, modes) == 0)
+    ready = (before.motion == Motion.ARRIVED) & (free_slots(problem, modes) == 0)
     motion = jnp.where(ready, jnp.where(is_clear, Motion.MOVING, Motion.FAILED), before.motion)
     start = Descents(modes, motion.astype(jnp.int32), before.iterations)
     fits = _fit(engine, stopping, start, stragglers)
     return fits, fits.cost - free.cost <= SCAN.close_call * free.weakest
 
 
-def _slots(problem: Problem) -> jax.Array:
+def all_slots(problem: Problem) -> jax.Array:
+    """The slots that the rank fills."""
     return problem.rank * (1 if problem.real else 2)
 
 
-def _free_slots(problem: Problem, modes: Sections) -> jax.Array:
-    return _slots(problem) - modes.used.sum(axis=0)
+def free_slots(problem: Problem, modes: Sections) -> jax.Array:
+    """The slots that the rank leaves for more modes."""
+    return all_slots(problem) - modes.used.sum(axis=0)

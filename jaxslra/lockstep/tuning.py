@@ -54,3 +54,30 @@ class Lockstep(NamedTuple):
 
 
 LOCKSTEP = Lockstep()
+
+
+class Minimal(NamedTuple):
+    """The fixed budget of `effort="minimal"`. `benchmarks/layer.py` judges a change."""
+
+    # The trials of a descent while modes are still missing, and of the last descent.
+    rough_trials: int = 3
+    final_trials: int = 12
+    # Marquardt's damping. It is below `sound_separation`, so it cannot feign a convergence.
+    damping: float = 1e-6
+    # A mode with less than this share of the energy is damped as if it had that much.
+    faint_share: float = 1e-8
+    # The exponents by which a mode may grow over the series, and fall before the first observed
+    # sample. Padded eightfold and squared, the first still does not overflow.
+    growth: float = 32.0
+    decay: float = 100.0
+    # The most for one sample. A faster mode is a single spike either way.
+    fastest_growth: float = 1.0
+    fastest_decay: float = 5.0
+    # Poles this close coincide, in radians over the series. A pair keeps this far from the axis.
+    coincidence: float = 1e-3
+    # m coinciding poles are moved until their gap to the power 2(m - 1) is this. Their columns
+    # then keep a separation above `usable_separation`.
+    spread: float = 1e-5
+
+
+MINIMAL = Minimal()

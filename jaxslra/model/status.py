@@ -35,12 +35,14 @@ _MESSAGES = {
     Status.CONVERGED: "The fit reached a stationary point.",
     Status.MAX_ITER: (
         "The descent was still moving after `max_iter` steps. Raise `max_iter`, or lower `rank`: "
-        "surplus modes converge slowly. In `fit_ar`, lowering `order` helps too."
+        "surplus modes converge slowly. In `fit_ar`, lowering `order` helps too. With "
+        "effort='minimal' the budget is fixed, and the fit is the best point that it reached."
     ),
     Status.STALLED: (
         "The fit is not a sound minimum: a mode lives almost wholly in a gap, or rounding hides "
         "the way down. Lower `rank`, trim missing ends, or subtract a large offset. With one of "
-        "the paper's methods, use method='cascade'."
+        "the paper's methods, use method='cascade'. With effort='minimal', poles coincide or a "
+        "mode is surplus: use effort='quick'."
     ),
     Status.BREAKDOWN: (
         "The method could not evaluate the start. For the paper's methods the matrix Gamma is not "

@@ -88,7 +88,7 @@ class _Series(_Host):
         kind = stages, jax.tree.structure(series), series.x.shape, series.x.dtype
         is_new = kind not in _kinds_seen
         _kinds_seen.add(kind)
-        if is_new and (stages.second_for_all or expects_second_stage(series)):
+        if is_new and stages.second and (stages.second_for_all or expects_second_stage(series)):
             return compiling(_second.lower(stages.second, series))
         return contextlib.nullcontext()
 

@@ -47,7 +47,7 @@ SecondStage = Callable[[Data], tuple[Solution, Minimum, *tuple[jax.Array, ...]]]
 class Stages(NamedTuple):
     """The functions that fit a kind of data."""
 
-    second: SecondStage  # it handles every problem
+    second: Any  # a `SecondStage`, which handles every problem; None if the first finishes all
     first: FirstStage | None = None  # an accelerator, if the data suits it
     second_for_all: bool = False  # even for the series that the first stage has finished
 
@@ -78,6 +78,10 @@ def schedule(executor: Executor, stages: Stages) -> tuple[Solution, tuple[StageM
     if stages.first is None:
         solution, minimum = executor.run_second(executor.data, None)
         return solution, (StageMinimum(minimum),)
+
+    if stages.second is None:
+        first = executor.repeat(1, lambda _, before: executor.run_first(before, False))
+        return first.solution, (StageMinimum(first.minimum),)
 
     # In lockstep all series wait for the slowest. So a first pass defers the last few of each
     # chunk, and a remainder pass gathers those.

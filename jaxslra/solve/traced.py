@@ -15,9 +15,11 @@ from jaxslra.backend.batching import (
     broadcast_batch,
     map_series,
     over_batch,
+    over_chunks,
     replace_in_chunks,
     replace_where,
     take_series,
+    vmap_series,
     with_batch_rule,
     zeros_for_batch,
 )
@@ -35,11 +37,11 @@ from jaxslra.solve.tuning import CHUNKS
 def solve_traced(data: Data, stages: Stages) -> Solution:
     """The solution for each series of a batch, differentiable in its data."""
 
-    def series(data: Data) -> Solution:
+    def of_chunk(data: Data) -> Solution:
         solve = with_batch_rule(functools.partial(_solve_batch, stages))
-        return implicit_solution(data, *solve(jax.lax.stop_gradient(data)))
+        return vmap_series(implicit_solution, data, *solve(jax.lax.stop_gradient(data)))
 
-    return over_series(series, data)
+    return over_chunks(of_chunk, data.batch, (data, core_ndim(data)))
 
 
 def over_series(function: Callable[[Data], Output], data: Data) -> Output:
