@@ -1,7 +1,7 @@
 """`fit` and `fit_multichannel`."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -35,6 +35,7 @@ def fit(
     bounds: Bounds | Sequence[Bounds] | None = None,
     loss: str = "squared",
     loss_scale: ArrayLike | None = None,
+    noise_sd: ArrayLike | None = None,
     progress: bool = True,
 ) -> Fit:
     """The nearest sum of damped sinusoids, exponentials and polynomials to a series.
@@ -65,11 +66,14 @@ def fit(
         max_iter: The most steps in one descent.
         tol: The `stationarity` at which a descent stops.
         dt: The time between samples. Modes, `predict` and plots then use its unit.
-        times: Shape `(..., n)`, increasing: each sample's time, in the place of `dt`.
+        times: Shape `(..., n)`: each sample's exact time, in the place of `dt`. They may repeat,
+            and come in any order.
         stable: Let no free mode grow. It is `bounds=Bounds(damping=(0, None))`.
         bounds: A `Bounds` for every free mode, or a list with one for each of some modes.
         loss: `"squared"`; `"huber"` or `"cauchy"`, which resist spikes; or `"poisson"` for counts.
         loss_scale: The residual beyond which a robust loss gives way. None estimates it.
+        noise_sd: The noise level at unit weight, if it is known. Errors then rest on it, and not
+            on the residual. With `weights=1/σ²`, `noise_sd=1` is SciPy's `absolute_sigma`.
         progress: Show a bar on standard error once a direct call has worked for two seconds.
 
     Returns:
@@ -115,8 +119,11 @@ def fit_multichannel(x: ArrayLike, rank: int, **options: Any) -> Fit:
     return fit_data(*validate(x, rank, options, multichannel=True), options["progress"])
 
 
-def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    """The options of `fit` as another function was given them, and its defaults for the rest."""
+def with_defaults(options: Mapping[str, Any], allowed: Collection[str] = ()) -> dict[str, Any]:
+    """The options of `fit` as another function was given them, and its defaults for the rest.
+
+    That function takes those that are `allowed`, or else all.
+    """
     defaults = inspect.unwrap(fit).__kwdefaults__
-    check_option_names(options, defaults)
-    return defaults | options
+    check_option_names(options, allowed or defaults)
+    return defaults | dict(options)

@@ -18,9 +18,11 @@ import numpy as np
 from jaxslra.backend.arrays import Array, detached, namespace
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.host import ProgressBar, to_device, to_host
+from jaxslra.backend.namespace import constant, possibly
 from jaxslra.inputs.options import Layout
 from jaxslra.model.axes import map_with_axes
 from jaxslra.model.data import Data
+from jaxslra.model.losses import Poisson
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.weights import Autoregressive, Diagonal
 from jaxslra.results.fit import Fit
@@ -65,60 +67,75 @@ def _fit_traced(
 
 
 def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
-    """The solutions of a batch, in the shape and the precision of the user's `x`."""
+    """The solutions of a batch as a `Fit`."""
+    return Fit(**result_fields(data, layout, solution), _step_text=layout.step_text)
+
+
+def result_fields(data: Data, layout: Layout, solution: Solution) -> dict[str, Any]:
+    """The fields of a `Result`, in the shape and the precision of the user's `x`."""
     xp = namespace(data.x)
     signal, scale = xp.asarray(solution.signal), xp.asarray(solution.scale)
-    if layout.positions is not None:
-        signal = xp.take(signal, layout.positions, axis=-1)
     # Half precision would overflow at a cost of 65504.
     cost_type = np.float64 if data.x.dtype in (np.float64, np.complex128) else np.float32
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         signal = signal.astype(data.x.dtype, copy=False)
         cost = (xp.asarray(solution.cost) * scale * scale).astype(cost_type)
-    return Fit(
-        signal=signal if layout.multichannel else signal[..., 0, :],
-        cost=cost,
-        status=solution.status,
-        iterations=solution.iterations,
-        stationarity=solution.stationarity,
-        _estimate=_estimate(xp, data, layout, solution),
-        _step_text=layout.step_text,
-    )
+        estimate = _estimate(xp, data, layout, solution, constant(data.x - signal))
+    if layout.positions is not None:
+        signal = xp.take_along_axis(signal, estimate.positions[..., None, :], axis=-1)
+    return {
+        "signal": signal if layout.multichannel else signal[..., 0, :],
+        "cost": cost,
+        "status": solution.status,
+        "iterations": solution.iterations,
+        "stationarity": solution.stationarity,
+        "_estimate": estimate,
+    }
 
 
-def _estimate(xp: ModuleType, data: Data, layout: Layout, solution: Solution) -> Estimate:
+def _estimate(
+    xp: ModuleType, data: Data, layout: Layout, solution: Solution, residual: Array
+) -> Any:
     """Every array gets the batch's axes, so that a batch of fits can be indexed leaf by leaf."""
 
-    def for_each(leaf: Array, leading: tuple[int, ...], core: int) -> Array:
-        shape = leading + leaf.shape[leaf.ndim - core :]
-        return xp.array(xp.broadcast_to(leaf, shape))
+    def for_each(leaf: Array, core: int = 0, leading: tuple[int, ...] = data.batch) -> Array:
+        if leaf is None:
+            return None
+        return xp.array(xp.broadcast_to(leaf, leading + leaf.shape[leaf.ndim - core :]))
 
     weights = data.weights if solution.weights is None else solution.weights
-    weights = map_with_axes(lambda v, axes: for_each(v, data.x.shape[:-1], len(axes)), weights)
+    weights = map_with_axes(lambda v, axes: for_each(v, len(axes), data.x.shape[:-1]), weights)
     observed = ~xp.isnan(data.x)
     if isinstance(weights, Diagonal | Autoregressive):
         diagonal = weights.values if isinstance(weights, Diagonal) else weights.modulation
         observed = observed if diagonal is None else observed & (diagonal != 0)
-    dt, start_time = jax.tree.map(
-        lambda leaf: for_each(leaf, data.batch, 0), (layout.dt, layout.start_time)
-    )
-    system, times, positions = solution.state_space, None, None
+    if possibly(unknown := ~xp.isfinite(residual)):
+        residual = xp.where(unknown, 0, residual)
+    system, searched = solution.state_space, solution.searched
     if layout.tick is not None:
-        tick = for_each(layout.tick, data.batch, 0)
-        system = jax.tree.map(xp.asarray, system).in_steps(tick)
-        times = for_each(layout.times, data.batch, 1)
-    if layout.positions is not None:
-        positions = for_each(layout.positions, data.batch, 1)
+        system = jax.tree.map(xp.asarray, system).in_steps(for_each(layout.tick))
+        searched = None if searched is None else xp.asarray(searched) / for_each(layout.tick)
+    variance, chi_square = solution.variance, None
+    if layout.noise_sd is not None:
+        variance = (for_each(layout.noise_sd) / xp.asarray(solution.scale)) ** 2
+    if isinstance(data.loss, Poisson) or (layout.noise_sd is not None and data.loss is None):
+        chi_square = xp.asarray(solution.cost) / xp.asarray(variance)
     return Estimate(
         state_space=system,
         scale=solution.scale,
         cost=solution.cost,
         weights=weights,
         observed=observed,
-        dt=dt,
-        start_time=start_time,
-        times=times,
-        positions=positions,
-        variance=solution.variance,
+        residual=residual,
+        rounding_cost=solution.rounding_cost,
+        dt=for_each(layout.dt),
+        start_time=for_each(layout.start_time),
+        times=for_each(layout.times, 1),
+        positions=for_each(layout.positions, 1),
+        variance=variance,
+        chi_square=chi_square,
+        of_counts=xp.ones(data.batch, bool) if isinstance(data.loss, Poisson) else None,
+        index_rounding=for_each(layout.index_rounding),
+        searched=searched,
         correlation=solution.correlation,
     )

@@ -1,20 +1,23 @@
 """`fit_response`: the modes behind the response to a known input."""
 
-import dataclasses
 from typing import Any
 
+import jax
 from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import namespace
 from jaxslra.backend.settings import default_settings
-from jaxslra.fitting import as_fit, fit_data
+from jaxslra.fitting import fit_data, result_fields
 from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.options import Layout
-from jaxslra.inputs.response import validate_response
+from jaxslra.inputs.response import RESPONSE_OPTIONS, validate_response
 from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
+from jaxslra.model.poles import UNUSED
+from jaxslra.observations.delay import DelayedInput
 from jaxslra.observations.input import Input
+from jaxslra.results import transfer
 from jaxslra.results.response import Response
 from jaxslra.results.transfer import Terms
 from jaxslra.solve.solution import Solution
@@ -30,13 +33,16 @@ def fit_response(
     feedthrough: bool = False,
     transient: bool = False,
     multichannel: bool = False,
+    delay: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    periodic: bool = False,
+    multi_input: bool = False,
     **options: Any,
 ) -> Response:
     """Fit the response of a linear system to a known input.
 
     Minimises the output error `(x - s)ᴴ W (x - s)`, with `s[n] = Σ_k h[k]·input[n - k]` over
     k ≥ 0, among all impulse responses `h` of rank at most `rank`. The input counts as zero before
-    its first sample. The result is differentiable in `x`, `input` and `weights`.
+    its first sample. The result is differentiable in `x`, `input`, `delay` and `weights`.
 
     Args:
         x: The output, of shape `(..., n)`, or `(..., channels, n)` if `multichannel`. NaN is a
@@ -48,6 +54,12 @@ def fit_response(
         transient: Add a free response with the same poles, for a system that was not at rest.
         multichannel: The outputs share their poles. Each has its own amplitudes and further terms,
             and may have its own input.
+        delay: By how much the input acts later, in the unit of `dt`: a number, or a tuple
+            `(low, high)` within which it is fitted. The input is interpolated linearly.
+        periodic: The input has repeated for ever, with the series for one period. It implies
+            `stable=True`, since only a stable system has a steady state.
+        multi_input: `input` has shape `(..., inputs, n)`. Every output sees every input, through
+            the same poles.
         **options: Those of `fit`, with the default `method` and even steps.
 
     Returns:
@@ -65,29 +77,47 @@ def fit_response(
         >>> (1 / response.modes().damping).round(4).tolist(), round(float(response.offset), 4)
         ([25.0, 4.0], 5.0)
     """
-    options = with_defaults(options)
-    terms = {"offset": offset, "feedthrough": feedthrough, "transient": transient}
-    multichannel = as_flag(multichannel, "multichannel")
-    data, layout = validate_response(x, input, rank, terms, options, multichannel)
-    return fit_data(data, layout, options["progress"], present=_present)
+    own = {name: value for name, value in locals().items() if name in RESPONSE_OPTIONS}
+    options, multichannel = with_defaults(options) | own, as_flag(multichannel, "multichannel")
+    data, layout = validate_response(x, input, rank, options, multichannel)
+    return fit_data(data, layout, options["progress"], present=as_response)
 
 
-def _present(data: Data, layout: Layout, solution: Solution) -> Response:
-    xp, fit = namespace(data.x), as_fit(data, layout, solution)
-    system = solution.state_space
-    modal, transient, feedthrough, offset = xp.moveaxis(xp.asarray(system.amplitudes), -3, 0)
-    values = xp.array(xp.broadcast_to(expect(data.observation, Input).values, data.x.shape))
-    return Response(
-        signal=fit.signal,
-        cost=fit.cost,
-        status=fit.status,
-        iterations=fit.iterations,
-        stationarity=fit.stationarity,
-        _estimate=fit._estimate._replace(state_space=system._replace(amplitudes=modal)),
-        _terms=Terms(
-            source=dataclasses.replace(expect(data.observation, Input), values=values),
-            transient=transient,
-            feedthrough=feedthrough[..., 0],
-            offset=offset[..., 0],
-        ),
+def as_response(data: Data, layout: Layout, solution: Solution) -> Response:
+    """The solutions of a batch as a `Response`."""
+    xp, source = namespace(data.x), expect(data.observation, Input)
+    fields, (channels, n) = result_fields(data, layout, solution), data.x.shape[-2:]
+    system = jax.tree.map(xp.asarray, solution.state_space)
+    modal, transient, feedthrough, offset, delay = source.split_terms(system.amplitudes)
+    if source.periodic:
+        modal = transfer.unfolded(modal, system, n)
+    delay_is_free = None
+    if isinstance(source, DelayedInput):
+        delay = delay.real
+        delay_is_free = (delay > source.delay) & (delay < source.longest_delay)
+    else:
+        delay = (
+            None if source.delay is None else xp.array(xp.broadcast_to(source.delay, data.batch))
+        )
+    terms = Terms(
+        has_offset=source.offset,
+        has_feedthrough=source.feedthrough,
+        has_transient=source.transient,
+        periodic=source.periodic,
+        multi_input=layout.multi_input,
+        paired_inputs=layout.paired_inputs,
+        input=xp.array(xp.broadcast_to(source.values, (*data.batch, channels, source.inputs, n))),
+        modal=modal,
+        transient=transient,
+        feedthrough=feedthrough,
+        offset=offset,
+        delay=delay,
+        delay_is_free=delay_is_free,
     )
+    rank, parts = xp.sum(system.role != UNUSED, axis=-1), 2 if xp.iscomplexobj(data.x) else 1
+    parameters = parts * channels * (rank + source.extra_columns(rank)) + system.free_coordinates()
+    fields["_estimate"] = fields["_estimate"]._replace(
+        state_space=system._replace(amplitudes=modal[..., 0, :]),
+        parameters=parameters + (0 if delay_is_free is None else delay_is_free),
+    )
+    return Response(**fields, _terms=terms)

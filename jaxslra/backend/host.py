@@ -117,7 +117,7 @@ def host_scan(
     for item in items:
         state, output = step(state, item)
         outputs.append(output)
-    return state, np.stack(outputs)
+    return state, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 def to_host(tree: Output) -> Output:

@@ -337,3 +337,13 @@ def _over_matrices(function: Callable[[jax.Array], Any], matrices: jax.Array) ->
     flat = matrices.reshape(-1, *matrices.shape[-2:])
     results = function(flat[0]) if len(flat) == 1 else jax.vmap(function)(flat)
     return jax.tree.map(lambda result: result.reshape(leading + result.shape[-2:]), results)
+
+
+def summed_into(values: Array, places: Array, size: int) -> Array:
+    """For each row (last axis), the sum of the values at each of `size` places."""
+    index = (*np.indices(values.shape, sparse=True)[:-1], places)
+    if isinstance(values, jax.Array):
+        return jnp.zeros_like(values, shape=(*values.shape[:-1], size)).at[index].add(values)
+    sums = np.zeros((*values.shape[:-1], size), values.dtype)
+    np.add.at(sums, index, values)
+    return sums

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxslra.backend.arrays import PyTree
+from jaxslra.backend.arrays import PyTree, to_real
 from jaxslra.engine.local_model import Expansion, factorise
 from jaxslra.engine.protocol import Basis, Columns
 from jaxslra.model.problem import Problem
@@ -58,36 +58,53 @@ class DenseChannel(NamedTuple):
     def columns(self, basis: Basis, problem: Problem) -> Columns:
         return basis.columns(problem)
 
-    def project(self, columns: Columns) -> "_DenseProjection":
+    def project(self, columns: Columns) -> "DenseProjection":
         columns = columns if self.filter is None else self.filter.observe(columns)
-        return _DenseProjection(self.x, self.weights, columns, self.weights.whiten(columns.values))
+        return DenseProjection.of(self.x, self.weights, columns)
 
     def written_out(self, signal: jax.Array, problem: Problem) -> jax.Array:
         return signal
 
 
-class _DenseProjection(NamedTuple):
+class DenseProjection(NamedTuple):
+    """A `Projection` on columns that are written out."""
+
     x: jax.Array
     weights: Weights
     columns: Columns
     whitened: jax.Array
+    # With real amplitudes and a real δ, the two parts of a complex sample are two real samples.
+    is_real: bool
+
+    @classmethod
+    def of(
+        cls, x: jax.Array, weights: Weights, columns: Columns, is_real: bool = False
+    ) -> "DenseProjection":
+        return cls(x, weights, columns, weights.whiten(columns.values), is_real)
 
     def least_squares(self) -> tuple[jax.Array, jax.Array]:
-        return self.whitened.T, self.columns.values.conj() @ self.weights.apply(self.x)
+        moments = self.columns.values.conj() @ self.weights.apply(self.x)
+        return self._rows(self.whitened), self._sums(moments)
 
     def expand(self, amplitudes: jax.Array) -> Expansion:
         residual = self.x - self.signal(amplitudes)
         weighted = self.weights.apply(residual).conj()
         slopes, mixed, second_order = self.columns.derivatives(amplitudes, weighted)
-        rows = jnp.concatenate([self.whitened, self.weights.whiten(slopes)]).T
+        rows = self._rows(jnp.concatenate([self.whitened, self.weights.whiten(slopes)]))
         return Expansion(
             amplitudes=amplitudes,
             cost=(weighted @ residual).real,
             factor=factorise(rows, len(amplitudes)),
-            moments=(jnp.concatenate([self.columns.values, slopes]) @ weighted).conj(),
-            mixed=mixed,
+            moments=self._sums((jnp.concatenate([self.columns.values, slopes]) @ weighted).conj()),
+            mixed=self._sums(mixed),
             second_order=second_order,
         )
+
+    def _rows(self, columns: jax.Array) -> jax.Array:
+        return (to_real(columns) if self.is_real else columns).T
+
+    def _sums(self, values: jax.Array) -> jax.Array:
+        return values.real if self.is_real else values
 
     def signal(self, amplitudes: jax.Array) -> jax.Array:
         return amplitudes @ self.columns.values

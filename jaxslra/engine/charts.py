@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxslra.engine.local_model import along
-from jaxslra.engine.protocol import Basis
+from jaxslra.engine.protocol import PoleBasis
 from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
 
@@ -14,11 +15,11 @@ from jaxslra.model.problem import Problem
 class FreeChart(NamedTuple):
     """A `Chart` in which θ is a scaled δ, or its real and imaginary parts."""
 
-    basis: Basis
+    basis: PoleBasis
     directions: jax.Array
 
     @classmethod
-    def of(cls, basis: Basis, scale: jax.Array, real: bool) -> "FreeChart":
+    def of(cls, basis: PoleBasis, scale: jax.Array, real: bool) -> "FreeChart":
         """`scale` is the δ of a unit of θ for each state, or zero for one that must not move."""
         return cls(basis, scale if real else jnp.hstack([jnp.diag(scale), 1j * jnp.diag(scale)]))
 
@@ -34,3 +35,12 @@ class FreeChart(NamedTuple):
 
     def moved(self, theta: jax.Array) -> Poles:
         return self.basis.moved(self.shift(theta))
+
+
+def stepped(
+    value: jax.Array, theta: jax.Array, unit: ArrayLike, low: jax.Array, high: jax.Array
+) -> jax.Array:
+    """value + unit·θ within its limits. A step that was cut at a limit ends exactly on it."""
+    step, nearly = unit * theta, 1 - 1e-12
+    inside = jnp.where(step >= nearly * (high - value), high, value + step)
+    return jnp.where(step <= nearly * (low - value), low, inside)

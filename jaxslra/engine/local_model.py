@@ -174,7 +174,8 @@ def combine(
             (upper == 0) & (negative_gradient >= 0)
         )
         limits = StepLimits(lower=lower, upper=upper, active=active)
-        negative_gradient, directions = negative_gradient * ~active, directions * ~active[None]
+        negative_gradient = negative_gradient * ~active
+        directions = directions * jnp.broadcast_to(~active, directions.shape)
 
     def real_rows(blocks: jax.Array) -> jax.Array:
         rows = along(blocks.reshape(-1, blocks.shape[-1]), directions)

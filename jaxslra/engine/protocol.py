@@ -6,7 +6,7 @@ basis only through these classes. `Observation.basis` chooses one.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 
@@ -76,11 +76,15 @@ class Basis(Signals, Protocol):
     def chart(self, problem: Problem, negative_gradient: jax.Array) -> "Chart":
         """The chart that the problem's constraints call for, given F⊥ᴴρ."""
 
-    def moved(self, shift: jax.Array) -> Poles:
-        """The poles after a shift δ."""
-
     def removal_costs(self, amplitudes: Amplitudes) -> jax.Array:
         """For each of `poles`, the rise in cost if it is dropped with its conjugate."""
+
+
+class PoleBasis(Basis, Protocol):
+    """A basis whose shift moves nothing but poles."""
+
+    def moved(self, shift: jax.Array) -> Poles:
+        """The poles after a shift δ."""
 
 
 class Coordinates(Protocol):
@@ -112,5 +116,5 @@ class Chart(Coordinates, Protocol):
     def curvature(self, negative_gradient: jax.Array) -> Constraint | None:
         """For a chart with limits: those, and the Hessian of Re(negative_gradientᴴ δ(θ))."""
 
-    def moved(self, theta: jax.Array) -> Poles:
-        """The poles after a step."""
+    def moved(self, theta: jax.Array) -> Any:
+        """The trial after a step: its poles, and any parameters of the observation."""

@@ -41,8 +41,8 @@ class Point(NamedTuple):
     def poles(self) -> Poles:
         return self.chart.basis.poles
 
-    def moved(self, step: jax.Array) -> Poles:
-        """The poles after a step in θ."""
+    def moved(self, step: jax.Array) -> PyTree:
+        """The trial after a step in θ."""
         return self.chart.moved(step)
 
 
@@ -59,10 +59,15 @@ class Engine(NamedTuple):
         return cls(problem, problem.observation.channels(problem), energy)
 
     @jax.jit
-    def evaluate(self, poles: Poles) -> Point:
-        """Project the data on the subspace of `poles`, which may have any number of slots."""
+    def trial(self, poles: Poles) -> PyTree:
+        """What `evaluate` takes for these poles, which may have any number of slots."""
+        return self.problem.observation.trial(poles, self.problem)
+
+    @jax.jit
+    def evaluate(self, trial: PyTree) -> Point:
+        """Project the data on the subspace of a trial's poles."""
         problem = self.problem
-        basis = problem.observation.basis(poles, problem)
+        basis = problem.observation.basis(trial, problem)
         columns = self.channels.columns(basis, problem)
         reduced, amplitudes, signal = over_channels(
             lambda channel: _reduce(channel.project(columns)), self.channels

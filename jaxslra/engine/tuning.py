@@ -76,3 +76,26 @@ class Clustering(NamedTuple):
 
 
 CLUSTERING = Clustering()
+
+
+class Custom(NamedTuple):
+    """The user's columns."""
+
+    # A column with less than this share of its norm outside a span lies in it. Rounding leaves
+    # about 1e-15, and a harmonic of one night at a Julian date has 1e-8.
+    dependent: float = 1e-11
+    # Normal equations resolve no smaller pivot, as a share of its column's energy.
+    least_pivot: float = 1e-14
+    # A nonnegative amplitude stays at zero below this cosine between its column and the data's
+    # residual, which is rounding. Lawson and Hanson's method takes up to three steps a column.
+    least_slope: float = 1e-13
+    steps_for_a_column: int = 5
+    # A step's unit is at most this many times a parameter's size, or times one.
+    longest_unit: float = 1e6
+    # The time that stands for 0 in derivatives. The inverse of its square is still a float. A
+    # column that changes by more than the share `jump` on the way there is not continuous.
+    after_zero: float = 1e-120
+    jump: float = 1e-3
+
+
+CUSTOM = Custom()

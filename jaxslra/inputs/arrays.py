@@ -102,10 +102,10 @@ def as_choice(value: object, name: str, choices: Collection[str]) -> str:
 
 
 def check_option_names(given: Collection[str], known: Collection[str]) -> None:
-    """Raise for a keyword that is not an option of `fit`."""
+    """Raise for a keyword that is not among the known options."""
     for name in given:
         if name not in known:
-            hint = suggestion(name, known) or " See `jaxslra.fit` for the options."
+            hint = suggestion(name, known) or f" The options are {', '.join(known)}."
             raise TypeError(f"There is no option `{name}`.{hint}")
 
 

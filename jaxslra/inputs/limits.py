@@ -51,10 +51,20 @@ def check_size(n: int, rank: int, *, written_out: bool, channels: int = 1) -> No
         )
     if written_out and n * rank > MAX_ENTRIES:
         raise ValueError(
-            f"samples × rank is {n * rank:,}, above the limit of {MAX_ENTRIES:,} for banded "
-            f"weights and the paper's functions. {lower} take a shorter series."
+            f"samples × rank is {n * rank:,}, above the limit of {MAX_ENTRIES:,} for uneven "
+            f"times, known inputs, banded weights and the paper's functions. {lower} take a "
+            "shorter series."
         )
     raise ValueError(
         f"sqrt(samples) × rank² is {n**0.5 * rank**2:,.0f}, above the limit of "
         f"{MAX_ENTRIES // 2:,}. {lower} decimate the series."
     )
+
+
+def check_columns(n: int, columns: int, caller: str) -> None:
+    """Raise if the columns of one channel, written out, would need more than a few gigabytes."""
+    if n * columns > MAX_ENTRIES:
+        raise ValueError(
+            f"{caller} would hold {columns:,} columns of {n:,} samples, above the limit of "
+            f"{MAX_ENTRIES:,} entries. Take fewer terms, or a shorter series."
+        )

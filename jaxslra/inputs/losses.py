@@ -1,4 +1,4 @@
-"""The checks of `loss` and `loss_scale`."""
+"""The checks of `loss`, `loss_scale` and `noise_sd`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -38,7 +38,9 @@ def with_loss(data: Data, options: Mapping[str, Any]) -> Data:
             "noise. Pass an array of weights, or use loss='squared'."
         )
     if name in ROBUST:
-        return dataclasses.replace(data, loss=ROBUST[name](_as_scale(scale, data.batch)))
+        return dataclasses.replace(
+            data, loss=ROBUST[name](as_noise_level(scale, "loss_scale", data.batch))
+        )
     _check_counts(data)
     return dataclasses.replace(data, loss=Poisson())
 
@@ -52,15 +54,16 @@ def require_squared_loss(data: Data, caller: str) -> None:
         )
 
 
-def _as_scale(value: object, batch: tuple[int, ...]) -> Array:
+def as_noise_level(value: object, name: str, batch: tuple[int, ...]) -> Array:
+    """None, or a positive number for each series."""
     if value is None:
         return None
-    scale = as_array(value, "loss_scale", real=True).astype(float)
-    check_batch(scale.shape, batch, "loss_scale")
+    scale = as_array(value, name, real=True).astype(float)
+    check_batch(scale.shape, batch, name)
     known = known_values(scale)
     if known is not None and not ((known > 0) & (known < np.inf)).all():
         raise ValueError(
-            f"`loss_scale` must be positive and finite, not {value!r}. Give about the size of an "
+            f"`{name}` must be positive and finite, not {value!r}. Give about the size of an "
             "ordinary residual, or None to estimate it."
         )
     return scale

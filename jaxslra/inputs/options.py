@@ -22,7 +22,7 @@ from jaxslra.inputs.bounds import with_constraints
 from jaxslra.inputs.calendar.labels import check_aligned, check_orientation
 from jaxslra.inputs.glrr import as_glrr, check_gamma
 from jaxslra.inputs.limits import MAX_AR_ORDER, MAX_MINIMAL_RANK, check_rank, check_size
-from jaxslra.inputs.losses import with_loss
+from jaxslra.inputs.losses import as_noise_level, with_loss
 from jaxslra.inputs.times import sample_times
 from jaxslra.inputs.uneven import check_gridless, in_ticks, placed, require_grid
 from jaxslra.inputs.weights import as_weights, known_observed
@@ -42,10 +42,16 @@ class Layout:
     """How the user's series relates to `Data`. Only the result needs this, and the solver never."""
 
     multichannel: bool = static()
+    # For a response: whether the input has an axis of inputs, or else a row for each output.
+    multi_input: bool = static(default=False)
+    paired_inputs: bool = static(default=False)
     dt: Array | None = array(default=None)
     start_time: Array | None = array(default=None)
     step_text: str | None = static(default=None)  # the unit of time, where an uneven index set it
-    positions: Array | None = array("sample", default=None)  # of the samples, on a gapped grid
+    # The place of each of the user's samples in `Data.x`, if that is sorted or has more.
+    positions: Array | None = array("sample", default=None)
+    index_rounding: Array | None = array(default=None)
+    noise_sd: Array | None = array(default=None)
     # If the times are uneven: each sample's, and the length of a tick, in steps.
     times: Array | None = array("time", default=None)
     tick: Array | None = array(default=None)
@@ -65,11 +71,7 @@ def validate(
     Its arrays may still be the caller's. `written_out` says that the engine will hold each column
     at every sample, whatever the options.
     """
-    check_aligned(options["weights"], given)
-    check_orientation(given, "x")
-    x = as_samples(given)
-    if multichannel and x.ndim < 2:
-        raise ValueError(f"`x` must have shape (..., channels, n), not {x.shape}. Use `fit`.")
+    x = as_observed(given, options["weights"], multichannel)
     sampling = sample_times(given, options["dt"], options["times"], multichannel=multichannel)
     config = Config(
         max_rank=as_integer(rank, rank_name, minimum=1),
@@ -78,7 +80,7 @@ def validate(
     )
     weights = as_weights(options["weights"], x, x.shape[:-1])
     shape = x.shape
-    x, weights, sampling = placed(x, weights, sampling)
+    x, weights, sampling = placed(x, weights, sampling, multichannel)
     if sampling.times is not None:
         check_gridless(config.method, weights, options)
     if config.method != "cascade":
@@ -87,7 +89,7 @@ def validate(
     written_out |= config.method != "cascade" or not isinstance(weights, Diagonal)
     check_rank(shape, config.max_rank, rank_name, written_out=written_out)
 
-    x, weights = _with_channel_axis(x, weights, multichannel)
+    x, weights = with_channel_axis(x, weights, multichannel)
     channels, n = x.shape[-2:]
     check_size(n, config.max_rank, written_out=written_out, channels=channels)
     _check_observed(x, weights, config.max_rank, rank_name)
@@ -95,17 +97,8 @@ def validate(
     has_start = init_poles is not None or init_glrr is not None
     if has_start and config.effort != "minimal":  # there is no search, so one program serves
         config = dataclasses.replace(config, effort="normal")
-    data = Data(
-        config=config,
-        x=x,
-        weights=weights,
-        observation=Even(),
-        rank=np.array(config.max_rank),  # type: ignore[arg-type]
-        length=np.array(n),  # type: ignore[arg-type]
-        channels=np.array(channels),  # type: ignore[arg-type]
-        max_iter=_as_scalar(options["max_iter"], "max_iter", whole=True),
-        tol=_as_scalar(options["tol"], "tol", whole=False),
-        hint=_no_poles(config.max_rank),
+    data = dataclasses.replace(
+        plain_data(x, weights, config, Even(), options),
         init_poles=init_poles,
         init_glrr=init_glrr,
         fixed_poles=fixed_poles,
@@ -120,6 +113,8 @@ def validate(
         start_time=sampling.start_time,
         step_text=sampling.step_text,
         positions=sampling.positions,
+        index_rounding=sampling.rounding,
+        noise_sd=as_noise_level(options["noise_sd"], "noise_sd", data.batch),
         times=sampling.times,
         tick=tick,
     )
@@ -127,6 +122,35 @@ def validate(
     if config.effort == "minimal":
         _check_minimal(data)
     return data, layout
+
+
+def plain_data(
+    x: Array, weights: Weights, config: Config, observation: Any, options: Mapping[str, Any]
+) -> Data:
+    """The data for checked samples with a channel axis, before any start, constraint or loss."""
+    channels, n = x.shape[-2:]
+    return Data(
+        config=config,
+        x=x,
+        weights=weights,
+        observation=observation,
+        rank=np.array(config.max_rank),  # type: ignore[arg-type]
+        length=np.array(n),  # type: ignore[arg-type]
+        channels=np.array(channels),  # type: ignore[arg-type]
+        max_iter=_as_scalar(options["max_iter"], "max_iter", whole=True),
+        tol=_as_scalar(options["tol"], "tol", whole=False),
+        hint=_no_poles(config.max_rank),
+    )
+
+
+def as_observed(given: object, weights: object, multichannel: bool) -> Array:
+    """The checked samples of the `given` series."""
+    check_aligned(weights, given)
+    check_orientation(given, "x")
+    x = as_samples(given)
+    if multichannel and x.ndim < 2:
+        raise ValueError(f"`x` must have shape (..., channels, n), not {x.shape}. Use `fit`.")
+    return x
 
 
 def require_second_stage(data: Data, what: str) -> None:
@@ -187,7 +211,9 @@ def check_noise_order(data: Data, order: int) -> None:
     check_size(n, max(rank, order), written_out=True)
 
 
-def _with_channel_axis(x: Array, weights: Weights, multichannel: bool) -> tuple[Array, Weights]:
+def with_channel_axis(x: Array, weights: Weights, multichannel: bool) -> tuple[Array, Weights]:
+    """The samples and their weights as `Data` holds them."""
+
     def insert(leaf: Array, axes: tuple[str, ...]) -> Array:
         if multichannel and leaf.ndim > len(axes):
             return leaf

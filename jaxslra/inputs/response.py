@@ -4,28 +4,47 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch, first_index
 from jaxslra.inputs.calendar.labels import check_aligned, check_labels
+from jaxslra.inputs.limits import check_columns
 from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
+from jaxslra.observations.delay import DelayedInput
 from jaxslra.observations.input import Input
+
+# The options that a response has beyond those of `fit`, with their defaults.
+RESPONSE_OPTIONS: dict[str, Any] = {
+    "offset": False,
+    "feedthrough": False,
+    "transient": False,
+    "delay": None,
+    "periodic": False,
+    "multi_input": False,
+}
 
 
 def validate_response(
     x: Any,
     input: Any,
     rank: Any,
-    terms: Mapping[str, Any],
     options: Mapping[str, Any],
     multichannel: bool,
+    rank_name: str = "rank",
 ) -> tuple[Data, Layout]:
-    """The data for the response `x`, given the flags of `Input` and every option of `fit`."""
-    data, layout = validate(x, rank, options, multichannel=multichannel, written_out=True)
+    """The data for the response `x`, given `RESPONSE_OPTIONS` and every option of `fit`."""
+    flags = {name: as_flag(options[name], name) for name in RESPONSE_OPTIONS if name != "delay"}
+    multi_input = flags.pop("multi_input")
+    if flags["periodic"]:  # only a stable system has a steady state
+        options = {**options, "stable": True}
+    data, layout = validate(
+        x, rank, options, multichannel=multichannel, rank_name=rank_name, written_out=True
+    )
     if layout.times is not None or layout.positions is not None:
         raise ValueError(
             "`fit_response` needs the input at every even step, but the sample times are uneven, "
@@ -36,32 +55,52 @@ def validate_response(
         raise ValueError("The paper's methods know no input. Use method='cascade'.")
     require_second_stage(data, "an `input`")
     check_aligned(input, x, "input")
-    shape = data.x.shape if multichannel else (*data.batch, data.x.shape[-1])
-    values = as_input(input, shape[:-1])
-    if values.shape[-1] != shape[-1]:
+    n, has_own = data.x.shape[-1], multichannel and not multi_input
+    values = as_input(input, data.x.shape[:-1] if has_own else data.batch, multi_input)
+    if values.shape[-1] != n:
         raise ValueError(
-            f"`input` has {values.shape[-1]} samples, but `x` has {shape[-1]}. Both start at the "
+            f"`input` has {values.shape[-1]} samples, but `x` has {n}. Both start at the "
             "same time: cut the input, or pad it with zeros at its end."
         )
     if jnp.iscomplexobj(values) and not jnp.iscomplexobj(data.x):
         raise TypeError("`input` is complex, but `x` is real. Pass x + 0j for a complex model.")
-    source = Input(
-        values=values if multichannel and values.ndim > 1 else values[..., None, :],
-        offset=as_flag(terms["offset"], "offset"),
-        feedthrough=as_flag(terms["feedthrough"], "feedthrough"),
-        transient=as_flag(terms["transient"], "transient"),
-    )
+    is_paired = not multi_input and values.ndim > 1 and values.shape[-2] != 1
+    values = with_input_axes(values, multichannel, multi_input)
+    low, high = _as_delay(options["delay"], layout.dt, data)
+    source = Input(values=values, delay=low, **flags)
+    if high is not None:
+        source = DelayedInput(values=values, delay=low, longest_delay=high, **flags)
+    if source.periodic:
+        _check_steady_state(data, source)
     _check_determined(data, source)
+    columns = data.config.max_rank + source.extra_columns(data.config.max_rank)
+    check_columns(n, columns, "`fit_response`")
+    layout = dataclasses.replace(layout, multi_input=multi_input, paired_inputs=is_paired)
     return dataclasses.replace(data, observation=source), layout
 
 
-def as_input(value: object, leading: tuple[int, ...]) -> Array:
+def with_input_axes(values: Array, multichannel: bool, multi_input: bool) -> Array:
+    """A user's input with the axes (..., channels or 1, inputs, n)."""
+    if multi_input:
+        return values[..., None, :, :]
+    return values[..., None, :] if multichannel and values.ndim > 1 else values[..., None, None, :]
+
+
+def as_input(value: object, leading: tuple[int, ...], multi_input: bool) -> Array:
     """A complete input in double precision, whose leading axes broadcast to `leading`."""
     check_labels(value, "input")
     values = as_array(value, "input")
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"`input` has shape {values.shape}. Pass a series of samples.")
-    check_batch(values.shape[:-1], leading, "input")
+    if multi_input and values.ndim < 2:
+        raise ValueError(
+            f"With multi_input=True, `input` must have shape (..., inputs, n), not {values.shape}."
+        )
+    try:
+        check_batch(values.shape[: -1 - multi_input], leading, "input")
+    except ValueError as error:
+        hint = " If each output sees several inputs, pass multi_input=True." * (not multi_input)
+        raise ValueError(f"{error}{hint}") from None
     known = known_values(values)
     if known is not None and not np.isfinite(known).all():
         raise ValueError(
@@ -82,6 +121,42 @@ def as_frequencies(value: object, batch: tuple[int, ...]) -> Array:
     return frequency
 
 
+def _as_delay(value: Any, dt: Array | None, data: Data) -> tuple[Array, Array]:
+    """In samples: a delay and None, or the ends of its range."""
+    if value is None:
+        return None, None
+    is_range = isinstance(value, tuple | list)
+    if is_range and (len(value) != 2 or any(end is None for end in value)):
+        raise ValueError(
+            f"`delay` must be a number, or a range (low, high) with both ends, not {value!r}."
+        )
+    ends = [
+        as_array(end, "delay", real=True).astype(float) for end in (value if is_range else [value])
+    ]
+    for end in ends:
+        check_batch(end.shape, data.batch, "delay")
+    ends, n = [end if dt is None else end / dt for end in ends], data.x.shape[-1]
+    low, high = known_values(ends[0]), known_values(ends[-1])
+    if low is not None and high is not None and not ((-n < low) & (low <= high) & (high < n)).all():
+        raise ValueError(
+            f"`delay` must be shorter than the series, with low <= high, not {value!r}. Its unit "
+            f"is that of `dt`, and the series has {n} samples."
+        )
+    ends = [end if isinstance(end, jax.Array) else np.asarray(end) for end in ends]
+    return ends[0], ends[1] if is_range else None
+
+
+def _check_steady_state(data: Data, source: Input) -> None:
+    if source.transient:
+        raise ValueError("A periodic input has repeated for ever, so there is no `transient`.")
+    fixed = None if data.fixed_poles is None else known_values(data.fixed_poles)
+    if fixed is not None and (abs(fixed) >= 1).any():
+        raise ValueError(
+            "Only modes that decay have a steady state under a periodic input, but one of "
+            "`fixed_poles` does not. For a background, pass offset=True."
+        )
+
+
 def _check_determined(data: Data, source: Input) -> None:
     """Raise if it is known now that the samples cannot determine the response."""
     n, rank = data.x.shape[-1], data.config.max_rank
@@ -95,11 +170,12 @@ def _check_determined(data: Data, source: Input) -> None:
             "each channel. Lower `rank`, or leave out `transient`."
         )
     values = known_values(source.values)
-    if values is None:
+    delay = np.zeros(()) if source.delay is None else known_values(source.delay)
+    if values is None or delay is None:
         return
-    onset = np.where(values.any(axis=-1), np.argmax(values != 0, axis=-1), n)
-    last = n - 1 - np.argmax(observed[..., ::-1], axis=-1)
-    if (onset + source.delay > last).any():
+    onset = np.argmax(values != 0, axis=-1) + source.first_lag + np.floor(delay)[..., None, None]
+    last = n - 1 - np.argmax(observed[..., ::-1], axis=-1)[..., None]
+    if not values.any(axis=-1).all() or (not source.periodic and (onset > last).any()):
         raise ValueError(
             "`input` is all zero before the last observed sample of a series, so `x` says nothing "
             "of the response to it. For a free decay, use `fit`."

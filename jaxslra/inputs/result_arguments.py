@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_integer, check_batch, first_index
-from jaxslra.inputs.times import holds_dates
+from jaxslra.inputs.times import holds_dates, large_integers
 
 
 def as_time_step(dt: object) -> Array | None:
@@ -29,17 +29,44 @@ def as_time_step(dt: object) -> Array | None:
 
 
 def as_prediction_times(t: object, batch: tuple[int, ...]) -> Array:
-    """The `t` argument in float64: a number, or times along a last axis."""
-    if holds_dates(t):
-        raise TypeError(
-            "`t` must hold numbers in the fit's unit of time, not dates or durations. For a fit "
-            "without `dt` or `times`, pass (t - first_date) / step; or use to_frame(x, forecast)."
-        )
-    t = _in_float64(as_array(t, "t", real=True))
+    """The `t` argument: a number, or times along a last axis."""
+    t = _as_times(t, "t")
     check_batch(t.shape[:-1], batch, "t")
+    return t
+
+
+def as_origin(origin: object, batch: tuple[int, ...]) -> Array | None:
+    """The `origin` argument: None, or a time for each series."""
+    if origin is None:
+        return None
+    origin = _as_times(origin, "origin")
+    check_batch(origin.shape, batch, "origin")
+    return origin
+
+
+def check_like(shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    """Raise unless earlier modes of this shape have a row for each of a fit's."""
+    if shape[-1:] != wanted[-1:]:
+        raise ValueError(
+            f"`like` has shape {shape}, but these modes have {wanted}. Fit both at one rank."
+        )
+    check_batch(shape[:-1], wanted[:-1], "like")
+
+
+def _as_times(value: object, name: str) -> Array:
+    """Times in float64, or integers that it would round."""
+    if holds_dates(value):
+        raise TypeError(
+            f"`{name}` must hold numbers in the fit's unit of time, not dates or durations. For a "
+            f"fit without `dt` or `times`, pass ({name} - first_date) / step; or use "
+            "to_frame(x, forecast)."
+        )
+    if (whole := large_integers(value)) is not None:
+        return whole
+    t = _in_float64(as_array(value, name, real=True))
     if isinstance(t, np.ndarray) and not np.isfinite(t).all():
         where = f" at index {first_index(~np.isfinite(t))}" if t.ndim else ""
-        raise ValueError(f"`t` is not finite{where}. Drop the times that are missing.")
+        raise ValueError(f"`{name}` is not finite{where}. Drop the times that are missing.")
     return t
 
 

@@ -10,9 +10,16 @@ import numpy as np
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.batching import over_batch
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
-from jaxslra.inputs.calendar.grid import Clock, Grid, even_grid, gapped_grid, number_clock
+from jaxslra.inputs.calendar.grid import Clock, Grid, even_grid, exact_clock, gapped_grid
 from jaxslra.inputs.calendar.labels import increasing_stamps, labelled_parts, report_uneven
-from jaxslra.inputs.calendar.stamps import Stamps, clocks, elapsed_clock, is_even, step_text
+from jaxslra.inputs.calendar.stamps import (
+    Stamps,
+    clocks,
+    elapsed_clock,
+    even_reading,
+    is_even,
+    step_text,
+)
 
 
 class Sampling(NamedTuple):
@@ -26,6 +33,9 @@ class Sampling(NamedTuple):
         positions: On a grid with skipped points, the integer place of each sample, from 0; (n,).
         times: Off any grid, the time of each sample in steps from the first; (..., n).
         step_text: The typical step of an uneven index, such as "1 days 00:00:00".
+        rounding: How far an index lies from the grid that it is taken for, in steps.
+        order: If `times` was out of order, the indices that sort the samples; (..., n). The other
+            fields then describe the sorted samples.
     """
 
     dt: Array | None = None
@@ -33,6 +43,8 @@ class Sampling(NamedTuple):
     positions: np.ndarray | None = None
     times: Array | None = None
     step_text: str | None = None
+    rounding: np.ndarray | None = None
+    order: Array | None = None
 
 
 def sample_times(x: Any, dt: Any, times: Any, *, multichannel: bool = False) -> Sampling:
@@ -46,8 +58,8 @@ def sample_times(x: Any, dt: Any, times: Any, *, multichannel: bool = False) -> 
     core_axes = 2 if multichannel else 1
     if times is not None:
         shape = _shape(x)
-        return _from_times(_as_times(times, shape[-1], batch=shape[:-core_axes]))
-    step = None if dt is None else _as_step(dt)
+        return _from_times(as_times(times, shape[-1], batch=shape[:-core_axes]))
+    step = None if dt is None else as_step(dt)
     sampling = _from_index(x, core_axes)
     if step is None:
         return sampling
@@ -59,7 +71,8 @@ def _shape(x: Any) -> tuple[int, ...]:
     return (len(x), *_shape(x[0])) if isinstance(x, list | tuple) else np.shape(x)
 
 
-def _as_step(dt: Any) -> Array:
+def as_step(dt: Any) -> Array:
+    """The checked `dt`, in float64."""
     if holds_dates(dt):
         raise TypeError(
             f"`dt` must be a number, not {dt!r}. Choose its unit: for seconds, pass "
@@ -79,14 +92,15 @@ def _as_step(dt: Any) -> Array:
     return np.array(known, np.float64)
 
 
-def _as_times(value: Any, n: int, batch: tuple[int, ...]) -> Array:
-    """Checked times in their own floating type, which tells their resolution."""
+def as_times(value: Any, n: int, batch: tuple[int, ...]) -> Array:
+    """Checked times in their own type, which tells their resolution."""
     if holds_dates(value):
         raise TypeError(
             "`times` must hold numbers, not dates or durations, so that results have a unit. For "
             "seconds, pass (t - t[0]) / np.timedelta64(1, 's'), where t = pandas.Index(times)."
         )
-    times = as_array(value, "times", real=True)
+    times = large_integers(value)
+    times = as_array(value, "times", real=True) if times is None else times
     if times.shape[-1:] != (n,):
         hint = "" if times.ndim else " For an even step, pass `dt`."
         raise ValueError(
@@ -95,7 +109,7 @@ def _as_times(value: Any, n: int, batch: tuple[int, ...]) -> Array:
         )
     check_batch(times.shape[:-1], batch, "times")
     known = known_values(times)
-    if known is None:
+    if known is None or known.dtype.kind in "iu":
         return times
     if known.dtype not in (np.float16, np.float32):
         known = known.astype(np.float64)
@@ -104,24 +118,19 @@ def _as_times(value: Any, n: int, batch: tuple[int, ...]) -> Array:
             f"`times` is not finite at index {first_index(~np.isfinite(known))}. "
             "Drop that sample, or give it a time and mark it as missing with NaN in `x`."
         )
-    _check_increasing(known)
     return known
 
 
-def _check_increasing(times: np.ndarray) -> None:
-    earlier, later = times[..., :-1], times[..., 1:]
-    if (later < earlier).any():
-        at = first_index(later < earlier)
-        raise ValueError(
-            f"`times` is out of order at index {at}: {earlier[at]} is followed by {later[at]}. "
-            "Sort `times` and `x` together, by np.argsort(times)."
-        )
-    if (later == earlier).any():
-        at = first_index(later == earlier)
-        remedy = "Average the samples that share a time, and give their count as `weights`."
-        if times.dtype != np.float64:
-            remedy += f" If {times.dtype} has merged distinct times, compute them in float64."
-        raise ValueError(f"`times` repeats {earlier[at]} at index {at}. {remedy}")
+def large_integers(value: Any) -> Array | None:
+    """A copy of integers that a float might round, such as nanoseconds since 1970; or None."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return value if getattr(value, "dtype", None) in (np.int64, np.uint64) else None
+    if np.ma.is_masked(value) or not getattr(value, "is_fully_addressable", True):
+        return None
+    array = np.asarray(value)
+    if array.dtype.kind not in "iu" or abs(array.astype(float)).max(initial=0) < 2.0**53:
+        return None
+    return array.astype(np.int64 if array.max() < 2**63 else np.uint64)
 
 
 def holds_dates(value: Any) -> bool:
@@ -136,39 +145,70 @@ def holds_dates(value: Any) -> bool:
     return array.dtype.kind in "mM"
 
 
-@jax.jit
-def _median_step(times: jax.Array) -> jax.Array:
-    # JAX cannot type the derivative of a sort on an explicitly sharded batch.
-    return over_batch(lambda row: jnp.median(jnp.diff(row)), times.shape[:-1], (times, 1))
-
-
 def _from_times(times: Array) -> Sampling:
+    """Times that are given as numbers are exact, up to the error of their type."""
     if not isinstance(times, np.ndarray):
-        traced = times.astype(jnp.float64)
-        step = _median_step(traced)
-        in_steps = (traced - traced[..., :1]) / step[..., None]
-        return Sampling(dt=step, start_time=traced[..., 0], times=in_steps)
-
+        # JAX cannot type the derivative of a sort on an explicitly sharded batch.
+        return over_batch(_from_traced_times, times.shape[:-1], (times, 1))
     rows = times.reshape(-1, times.shape[-1])
-    if (rows == rows[0]).all():
-        times, rows = rows[0], rows[:1]
-    start = np.array(times[..., 0], np.float64)
+    times, order = rows[0] if (rows == rows[0]).all() else times, None
+    if (times[..., 1:] < times[..., :-1]).any():
+        order = np.argsort(times, axis=-1, kind="stable")
+        times = np.take_along_axis(times, order, axis=-1)
+    start = np.array(times[..., 0], times.dtype if times.dtype.kind in "iu" else np.float64)
     if times.shape[-1] == 1:
         return Sampling(start_time=start)
+    repeats = times[..., 1:] == times[..., :-1]
+    if repeats.any():
+        _check_repeats(times, repeats)
+    elif (on_grid := _on_grid(times)) is not None:
+        return on_grid._replace(start_time=start, order=order)
+    offsets = _offsets(times, start)
+    typical = np.asarray(np.nanmedian(np.where(repeats, np.nan, np.diff(offsets)), axis=-1))
+    return Sampling(dt=typical, start_time=start, times=offsets / typical[..., None], order=order)
+
+
+@jax.jit
+def _from_traced_times(times: jax.Array) -> Sampling:
+    order = jnp.argsort(times)
+    times = times[order].astype(times.dtype if times.dtype.kind in "iu" else np.float64)
+    offsets = _offsets(times, times[0])
+    steps = jnp.diff(offsets)
+    step = jnp.nanmedian(jnp.where(steps == 0, np.nan, steps))
+    step = jnp.where(step > 0, step, 1)  # faulty times get their status later
+    return Sampling(dt=step, start_time=times[0], times=offsets / step, order=order)
+
+
+def _offsets(times: Array, start: Array) -> Array:
+    """Integers are subtracted before they lose digits in a float."""
+    return (times.astype(start.dtype) - start[..., None]).astype(np.float64)
+
+
+def _on_grid(times: np.ndarray) -> Sampling | None:
     steps = []
-    for row in rows:
-        grid = even_grid(number_clock(row))
+    for row in times.reshape(-1, times.shape[-1]):
+        grid = even_grid(exact_clock(row))
         if grid is None:
             break
         steps.append(grid.step)
     else:
-        return Sampling(dt=np.reshape(steps, start.shape), start_time=start)
-    grid = gapped_grid(number_clock(times)) if times.ndim == 1 else None
-    if grid is not None:
-        return Sampling(dt=np.array(grid.step), start_time=start, positions=grid.positions)
-    offsets = times.astype(np.float64) - start[..., None]
-    typical = np.asarray(np.median(np.diff(offsets), axis=-1))
-    return Sampling(dt=typical, start_time=start, times=offsets / typical[..., None])
+        return Sampling(dt=np.reshape(steps, times.shape[:-1]))
+    grid = gapped_grid(exact_clock(times)) if times.ndim == 1 else None
+    return None if grid is None else Sampling(dt=np.array(grid.step), positions=grid.positions)
+
+
+def _check_repeats(times: np.ndarray, repeats: np.ndarray) -> None:
+    """Replicates are ordinary data, unless a coarse type has made them."""
+    if repeats.all(axis=-1).any():
+        raise ValueError("All of `times` are equal. Give the time of each sample.")
+    if times.dtype.kind == "f" and times.dtype != np.float64:
+        steps = np.diff(times)
+        if (~repeats & (steps <= 2 * np.spacing(abs(times[..., 1:])))).any():
+            at = first_index(repeats)
+            raise ValueError(
+                f"`times` repeats {times[at]} at index {at}, and its steps are as small as "
+                f"{times.dtype} can hold. It has merged distinct times: compute them in float64."
+            )
 
 
 def _from_index(x: Any, core_axes: int) -> Sampling:
@@ -182,7 +222,7 @@ def _from_index(x: Any, core_axes: int) -> Sampling:
         if stamps is not None and not is_even(stamps)
     ]
     if not uneven:
-        return Sampling()
+        return Sampling(rounding=_rounding([even_reading(stamps) for stamps in usable]))
 
     shape = _shape(x)
     listed = isinstance(x, list | tuple)
@@ -215,7 +255,13 @@ def _from_shared_stamps(stamps: Stamps) -> Sampling:
         dt=None if points == 1 else np.array(1 / points),
         positions=grid.positions,
         step_text=step_text(points * grid.step, clock.unit),
+        rounding=_rounding([grid]),
     )
+
+
+def _rounding(grids: Sequence[Grid | None]) -> np.ndarray | None:
+    largest = max((grid.rounding for grid in grids if grid is not None), default=0.0)
+    return np.array(largest) if largest else None
 
 
 def _first_grid(readings: Sequence[Clock]) -> tuple[Clock, Grid] | None:

@@ -30,8 +30,40 @@ MOST_STEPS_IN_A_TICK = 64
 SHORTEST_TICK = 2.0**-20
 
 
-def placed(x: Array, weights: Weights, sampling: Sampling) -> tuple[Array, Weights, Sampling]:
-    """The samples and their weights on the whole grid, if the times skip points of one."""
+def placed(
+    x: Array, weights: Weights, sampling: Sampling, has_channels: bool
+) -> tuple[Array, Weights, Sampling]:
+    """The samples and their weights in order of time, and on the whole grid if they skip points.
+
+    The `positions` of the result say where each of the user's samples has gone.
+    """
+    order = sampling.order
+    if order is None:
+        return _on_whole_grid(x, weights, sampling)
+    if not isinstance(weights, Diagonal):
+        if isinstance(order, np.ndarray):
+            raise ValueError(
+                "`times` is out of order, but weights for correlated noise link neighbouring "
+                "samples. Sort `times` and `x` together, by np.argsort(times)."
+            )
+        in_order = (order == np.arange(order.shape[-1])).all(axis=-1, keepdims=True)
+        return x, weights, sampling._replace(times=jnp.where(in_order, sampling.times, np.nan))
+    xp = jnp if isinstance(x, jax.Array) else namespace(order)
+
+    def in_time(values: Array) -> Array:
+        own = jnp if isinstance(values, jax.Array) else xp
+        index = order[..., None, :] if has_channels else order
+        return own.take_along_axis(*own.broadcast_arrays(values, index), axis=-1)
+
+    x, weights, sampling = _on_whole_grid(in_time(x), jax.tree.map(in_time, weights), sampling)
+    places = namespace(order).argsort(order, axis=-1)
+    positions = places if sampling.positions is None else sampling.positions[places]
+    return x, weights, sampling._replace(positions=positions)
+
+
+def _on_whole_grid(
+    x: Array, weights: Weights, sampling: Sampling
+) -> tuple[Array, Weights, Sampling]:
     positions = sampling.positions
     if positions is None:
         return x, weights, sampling
@@ -96,7 +128,8 @@ def in_ticks(data: Data, options: Mapping[str, Any], sampling: Sampling) -> tupl
 def _natural_tick(times: Array) -> Array:
     """The length of a tick that suits these times, all in steps."""
     xp, run = namespace(times), min(RUN, max(times.shape[-1] // 4, 1))
-    densest = (times[..., run:] - times[..., :-run]).min(axis=-1) / run
+    spans = times[..., run:] - times[..., :-run]
+    densest = xp.where(spans > 0, spans, np.inf).min(axis=-1) / run
     coarse = xp.minimum(times[..., -1] / MOST_TICKS, MOST_STEPS_IN_A_TICK * densest)
     return xp.minimum(xp.maximum(densest / TICKS_IN_A_STEP, coarse), 1 / TICKS_IN_A_STEP)
 

@@ -16,7 +16,7 @@ from jaxslra.model.data import Config, Data
 from jaxslra.model.losses import Loss
 from jaxslra.model.poles import finite_poles, valid_poles
 from jaxslra.model.status import Status
-from jaxslra.model.weights import Weights
+from jaxslra.model.weights import Diagonal, Weights
 
 if TYPE_CHECKING:
     from jaxslra.observations.base import Observation
@@ -66,6 +66,11 @@ class Problem:
     def diagonal(self) -> jax.Array:
         """The entries of diagonal weights."""
         return self.weights.values.astype(float)
+
+    @property
+    def envelope(self) -> jax.Array:
+        """The weights of a mode's norm. Whitening by a banded W keeps its pole, and needs none."""
+        return self.weights.values if isinstance(self.weights, Diagonal) else self.weights.observed
 
     @property
     def boxes(self) -> Boxes:
@@ -120,12 +125,13 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     largest = largest.max()
     first, last = first_and_last(weights.observed)
     used_channels = data.channels > np.arange(len(x))
+    amplitudes = data.rank + data.observation.extra_columns(data.rank)
     faults = {
         Status.INFINITE_INPUT: largest == jnp.inf,
         Status.INVALID_WEIGHTS: ~valid.all(),
-        # With exactly `rank` samples a channel neither helps nor hinders.
+        # With a sample for each amplitude, a channel neither helps nor hinders.
         Status.TOO_FEW_SAMPLES: ~enough_samples(
-            jnp.where(used_channels, counts, data.rank), data.rank
+            jnp.where(used_channels, counts, amplitudes), data.rank, amplitudes
         ),
         Status.INVALID_START: ~_valid_start(data),
     }
@@ -163,9 +169,10 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     )
 
 
-def enough_samples(counts: Array, rank: Array) -> Array:
+def enough_samples(counts: Array, rank: Array, amplitudes: Array = None) -> Array:
     """Whether channels (last axis) with these counts of samples determine amplitudes and poles."""
-    return (counts >= rank).all(axis=-1) & ((counts - rank).sum(axis=-1) > rank)
+    spare = counts - (rank if amplitudes is None else amplitudes)
+    return (spare >= 0).all(axis=-1) & (spare.sum(axis=-1) > rank)
 
 
 def _valid_start(data: Data) -> jax.Array:

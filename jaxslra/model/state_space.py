@@ -86,15 +86,27 @@ class Estimate(NamedTuple):
     cost: jax.Array  # of x / scale, under `weights`
     weights: Weights  # with an entry for each channel
     observed: jax.Array  # (channels, n)
+    residual: jax.Array  # (channels, n): x - s in the units of x, and zero where x is missing
+    rounding_cost: jax.Array  # the cost that rounding alone could give an exact fit
     # The fit's unit of time for each step, if the user gave `dt` or `times`.
     dt: jax.Array | None = None
-    # The time of the first sample in that unit, if the user gave `times`.
+    # The earliest of the user's `times`. It is an integer if a float would round it.
     start_time: jax.Array | None = None
     # (n,): uneven sample times, in steps from the first sample.
     times: jax.Array | None = None
-    # The covariance is variance·(JᵀWJ)⁻¹. A loss sets it; None means cost / degrees of freedom.
+    # The covariance is variance·(JᵀWJ)⁻¹. None means cost / degrees of freedom.
     variance: jax.Array | None = None
+    # If the noise level is known: the cost in units of its variance, which is χ² or a deviance.
+    chi_square: jax.Array | None = None
+    of_counts: jax.Array | None = None  # true under the Poisson loss, and otherwise None
+    # How many real numbers were fitted, unless they are just the poles and their amplitudes.
+    parameters: jax.Array | None = None
+    # How far an index lies from the even grid that it was taken for, in steps.
+    index_rounding: jax.Array | None = None
+    # At uneven times, the highest frequency that the search has scanned, in cycles for each step,
+    # and negated if no higher one could be meant. For a model, the share of its grid that it took.
+    searched: jax.Array | None = None
     # Between neighbouring samples of the whitened residual.
     correlation: jax.Array | None = None
-    # On a grid with skipped points, the place in `observed` of each sample that the user gave.
+    # If the user's samples skip points of a grid or are out of order: their places in `observed`.
     positions: jax.Array | None = None

@@ -47,7 +47,7 @@ _MESSAGES = {
     Status.BREAKDOWN: (
         "The method could not evaluate the start. For the paper's methods the matrix Gamma is not "
         "numerically positive definite, or 'vpgn' met a missing sample. Use method='cascade' or "
-        "another start."
+        "another start. For `fit_model`, the columns or their derivatives are not finite there."
     ),
     Status.INFINITE_INPUT: "`x` holds an infinity. Replace it with NaN to treat it as missing.",
     Status.INVALID_WEIGHTS: (
@@ -59,15 +59,15 @@ _MESSAGES = {
     ),
     Status.INVALID_START: (
         "`init_poles`, `init_glrr` or `fixed_poles` holds NaN, is a zero GLRR, or is not closed "
-        "under conjugation for real data. Correct it, or leave it out."
+        "under conjugation for real data; or a `Parameter` starts outside its limits. Correct it."
     ),
     Status.INVALID_TIMES: (
-        "`times` is not finite, repeats or is out of order. Sort the samples by time, and average "
-        "those that share one."
+        "`times` is not finite or all equal, or is out of order under weights for correlated "
+        "noise. Give each sample its time."
     ),
     Status.INVALID_INPUT: (
-        "`input` has a gap or an infinity, or is zero up to the last observed sample. Fill its "
-        "gaps, or for a free decay use `fit`."
+        "`input` has a gap or an infinity, or is zero up to the last observed sample, or `delay` "
+        "is not a range within the series. Fill its gaps, or for a free decay use `fit`."
     ),
     Status.INVALID_BOUNDS: (
         "A range of `bounds` is empty, NaN or beyond the Nyquist frequency, or the listed modes "

@@ -5,17 +5,22 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array
 from jaxslra.engine.channels import Channel, DenseChannel
 from jaxslra.engine.local_model import Amplitudes, are_determined
 from jaxslra.engine.minimum import Minimum
 from jaxslra.engine.protocol import Basis, Coefficients, Jacobian
+from jaxslra.engine.shell import Engine
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace
 from jaxslra.search.bounded_moves import BoxFactors
+from jaxslra.search.newton import Descent
 from jaxslra.search.scan import Aliases, Spectra
+from jaxslra.search.search import search
+from jaxslra.search.stopping import Stopping
 
 
 class EvenSeries(NamedTuple):
@@ -32,27 +37,30 @@ class EvenSeries(NamedTuple):
 class Observation(abc.ABC):
     """How the modes become samples. It is a pytree, whose fields name their axes.
 
-    Three methods are required. The defaults of the others are those of modes that are sampled as
-    they are.
+    Only `basis` is required. The default `search` also needs `even_series` and `spectra`. The
+    other defaults are those of modes that are sampled as they are.
     """
 
     # Whether sample n is the sum of the modes at step n. The first stage needs that.
     is_identity: ClassVar[bool] = False
+    # Whether a direct call may add missing samples, unused slots and zero channels.
+    can_be_padded: ClassVar[bool] = True
     ticks: jax.Array  # each sample's time, (n,), if the basis is in continuous time
+    form: Any  # a `Form`, if the basis is the user's
 
     @abc.abstractmethod
-    def basis(self, poles: Poles, problem: Problem) -> Basis:
-        """The basis for these poles."""
+    def basis(self, poles: Any, problem: Problem) -> Basis:
+        """The basis for these poles, or for whatever else `trial` gives."""
 
-    @abc.abstractmethod
     def even_series(self, problem: Problem, guess: jax.Array) -> EvenSeries:
         """What ESPRIT starts from, given the best signal so far or NaN."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def spectra(
         self, problem: Problem, residual: jax.Array, box_factors: BoxFactors | None
     ) -> Spectra:
         """What new modes would gain, given W·residual for a residual of unit cost."""
+        raise NotImplementedError
 
     def prepared(
         self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
@@ -85,6 +93,24 @@ class Observation(abc.ABC):
     ) -> Aliases | None:
         """Far poles that could each replace one of these, if the sampling has any."""
         return None
+
+    def at(self, basis: Any) -> Self:
+        """The observation with any parameters of its own fixed where this basis has them."""
+        return self
+
+    def trial(self, poles: Poles, problem: Problem) -> Any:
+        """What `basis` takes for a start at these poles: they, and any parameters of its own."""
+        return poles
+
+    def search(
+        self, engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike
+    ) -> tuple[Descent, jax.Array | None]:
+        """The best descent, as for `search.search`; and how far it has looked, if that can vary."""
+        return search(engine, stopping, hint, explore), None
+
+    def finished(self, engine: Engine, stopping: Stopping, descent: Descent) -> Descent:
+        """A descent, carried on where the cost is not smooth."""
+        return descent
 
     def signal(self, basis: Any, at: Coefficients, problem: Problem) -> jax.Array:
         """The samples of a signal near a basis of this observation: (channels, n)."""

@@ -8,54 +8,61 @@ import numpy as np
 
 from jaxslra.backend.conjugate_gradients import conjugate_gradients
 from jaxslra.backend.control import cond, over_channels
-from jaxslra.backend.convolution import convolve, correlate
+from jaxslra.backend.convolution import correlate
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Weights
+from jaxslra.observations.drive import Drive
 from jaxslra.observations.tuning import STARTS
-from jaxslra.search.spectrum import fft_size, mode_weights
+from jaxslra.search.spectrum import fft_size
 
 
-def impulse_response(
-    problem: Problem, source: jax.Array, offset: bool
-) -> tuple[jax.Array, jax.Array]:
-    """A rough least-squares impulse response of each channel, and how many of its lags count.
+def impulse_response(problem: Problem, drive: Drive, offset: bool) -> tuple[jax.Array, jax.Array]:
+    """A rough least-squares impulse response of each channel and input; and how many lags count.
 
     Those are the lags at which half of the input's energy still reaches an observed sample.
     """
     index, end = jnp.arange(problem.n), problem.window.first + problem.window.length
-    energy = jnp.cumsum(jnp.where(index < end, abs2(source).sum(axis=0), 0))
+    energy = jnp.cumsum(jnp.where(index < end, abs2(drive.values).sum(axis=(0, 1)), 0))
     lags = jnp.clip(end - jnp.sum(energy < energy[-1] / 2), 2 * problem.rank + 2, end)
+    # The unknowns of all inputs together must not outnumber the samples.
+    lags = lags if drive.period is None else drive.period
+    lags = jnp.maximum(lags // drive.values.shape[1], 2 * problem.rank + 2)
 
-    def channel(x: jax.Array, weights: Weights, source: jax.Array) -> jax.Array:
-        ones = weights.apply(jnp.ones_like(x))
+    def channel(x: jax.Array, weights: Weights, values: jax.Array) -> jax.Array:
+        ones, own = weights.apply(jnp.ones_like(x)), drive._replace(values=values)
 
         def pull_back(series: jax.Array) -> jax.Array:
             weighted = weights.apply(series)
             if offset:
                 weighted -= ones * (jnp.vdot(ones, series) / (ones.sum() + TINY))
-            return jnp.where(index < lags, correlate(weighted, source), 0)
+            return jnp.where(index[None] < lags, own.correlate(weighted[None]), 0)
 
-        return conjugate_gradients(
-            lambda h: pull_back(convolve(h, source)), pull_back(x), STARTS.deconvolution_steps
-        )
+        def normal_times(response: jax.Array) -> jax.Array:
+            return pull_back(own.convolve(response).sum(axis=0))
 
-    response = over_channels(channel, problem.x, problem.weights, source)
+        return conjugate_gradients(normal_times, pull_back(x), STARTS.deconvolution_steps)
+
+    response = over_channels(channel, problem.x, problem.weights, drive.values)
+    response = response.reshape(-1, problem.n)
     return response / (jnp.abs(response).max() + TINY), lags
 
 
 def response_gains(
-    problem: Problem, residual: jax.Array, source: jax.Array
+    problem: Problem, residual: jax.Array, drive: Drive
 ) -> Callable[[jax.Array], jax.Array]:
     """From a taper's rate to the gain of a new mode of the impulse response, at each bin.
 
     With u the input and e[m] = Σ_j w[m + j]·|λ|²ʲ, the squared norm of the mode's response is
-    2·Re Σ_d conj(λ)ᵈ·c[d] - c[0], where c[d] = Σ_m e[m]·u[m]·conj(u[m - d]).
+    2·Re Σ_d conj(λ)ᵈ·c[d] - c[0], where c[d] = Σ_m e[m]·u[m]·conj(u[m - d]). That norm
+    leaves out earlier periods of a periodic input, and several inputs count as uncorrelated.
     """
-    envelope, size = mode_weights(problem), fft_size(problem.n)
+    source, size = drive.values.reshape(-1, problem.n), fft_size(problem.n)
+    envelope = jnp.repeat(problem.envelope, drive.values.shape[1], axis=0)
     transform = jnp.fft.rfft if problem.real else jnp.fft.fft
-    pulled = correlate(residual, source)
+    pulled = drive.correlate(residual[:, None]).reshape(source.shape)
+    pulled = jnp.where(jnp.arange(problem.n)[None] < problem.length, pulled, 0)
 
     def decaying(rate: jax.Array) -> jax.Array:
         taper = jnp.exp(rate * jnp.arange(problem.n))[None]

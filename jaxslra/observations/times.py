@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxslra.backend.linalg import first_and_last
 from jaxslra.engine.continuous.basis import ClusterBasis
 from jaxslra.engine.continuous.clusters import Extent, clusters_of
+from jaxslra.engine.shell import Engine
 from jaxslra.model.axes import array, record
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
@@ -13,7 +15,10 @@ from jaxslra.model.status import Status
 from jaxslra.observations.base import EvenSeries, Observation
 from jaxslra.observations.uneven_scan import Samples, UnevenSpectra, find_aliases
 from jaxslra.search.bounded_moves import BoxFactors
+from jaxslra.search.newton import Descent
 from jaxslra.search.scan import Aliases
+from jaxslra.search.search import search
+from jaxslra.search.stopping import Stopping
 
 
 @record
@@ -25,21 +30,30 @@ class Times(Observation):
     """
 
     ticks: jax.Array = array("time")  # each sample's time
-    # Once prepared: the ticks between the first two observed samples, and between the last two.
+    # Once prepared: the ticks between the first two observed times, and between the last two.
     end_steps: jax.Array = array("end", default=None)
 
     def prepared(
         self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple["Times", jax.Array]:
         index = jnp.arange(len(self.ticks))
-        rising = (jnp.diff(self.ticks) > 0) | (index[1:] >= length)
-        valid = rising.all() & jnp.isfinite(self.ticks).all()
-        ticks, seen = jnp.where(valid, self.ticks, index), observed.any(axis=0)
+        seen = observed.any(axis=0)
         first, last = first_and_last(seen)
-        second = first_and_last(seen & (index != first))[0]
-        second_last = first_and_last(seen & (index != last))[1]
+        rising = (jnp.diff(self.ticks) >= 0) | (index[1:] >= length)
+        valid = rising.all() & jnp.isfinite(self.ticks).all()
+        valid &= self.ticks[last] > self.ticks[first]
+        ticks = jnp.where(valid, self.ticks, index)
+        second = first_and_last(seen & (ticks > ticks[first]))[0]
+        second_last = first_and_last(seen & (ticks < ticks[last]))[1]
         end_steps = jnp.stack([ticks[second] - ticks[first], ticks[last] - ticks[second_last]])
-        return Times(ticks, end_steps), jnp.where(valid, 0, Status.INVALID_TIMES).astype(jnp.int32)
+        # Replicates lower the noise, but only distinct times determine the modes.
+        latest = jax.lax.cummax(jnp.where(seen, ticks, -jnp.inf))
+        distinct = 1 + jnp.sum((latest[1:] > latest[:-1]) & (index[:-1] >= first))
+        needed = jnp.where(used_channels.sum() == 1, 2 * rank, rank + 1)
+        fault = jnp.where(distinct < needed, Status.TOO_FEW_SAMPLES, 0)
+        return Times(ticks, end_steps), jnp.where(valid, fault, Status.INVALID_TIMES).astype(
+            jnp.int32
+        )
 
     def span(self, first: jax.Array, length: jax.Array) -> jax.Array:
         start, end = self._ends(first, length)
@@ -56,6 +70,12 @@ class Times(Observation):
 
     def aliases(self, problem: Problem, poles: Poles, box_factors: BoxFactors | None) -> Aliases:
         return find_aliases(problem, self._samples(problem, box_factors), poles)
+
+    def search(
+        self, engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike
+    ) -> tuple[Descent, jax.Array]:
+        highest = self._samples(engine.problem, None).searched(engine.problem)
+        return search(engine, stopping, hint, explore), highest
 
     def even_series(self, problem: Problem, guess: jax.Array) -> EvenSeries:
         """Straight lines between the observed samples, read at as many even times.

@@ -18,6 +18,10 @@ class Starts(NamedTuple):
     # An FFT errs by ε times the norm of the impulse response. A mode that the input barely reaches
     # can make that norm so large that rounding would decide the cost. The input has norm about one.
     largest_gain: float = 1e7
+    # A delay is scanned in steps of this many samples, so that each cell is met inside too.
+    delay_step: float = 0.5
+    # The most descents that move a delay from cell to cell. Four are usual.
+    delay_descents: int = 40
 
 
 STARTS = Starts()

@@ -22,13 +22,13 @@ from jaxslra.backend.linalg import (
     unit_phasor,
 )
 from jaxslra.backend.precision import TINY
-from jaxslra.model.boxes import ANGLE
+from jaxslra.model.boxes import ANGLE, Boxes
 from jaxslra.model.poles import FREE, UNUSED, WIDEST_ANGLE, Poles, exponents_of
 from jaxslra.model.problem import Problem
 from jaxslra.observations.tuning import UNEVEN
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.scan import Aliases
-from jaxslra.search.spectrum import highest_peaks, mode_weights, taper_count
+from jaxslra.search.spectrum import highest_peaks, taper_count
 from jaxslra.search.tuning import SCAN
 
 # `taper_count` gives no more.
@@ -67,24 +67,31 @@ class Samples(NamedTuple):
         return cls(
             times=times,
             steps=steps,
-            envelope=mode_weights(problem).astype(float),
+            envelope=problem.envelope.astype(float),
             span=span,
             end_step=end_step,
             ceiling=_lattice_frequency(problem, steps) / 2,
             box_factors=box_factors,
         )
 
-    def highest_frequency(self, chosen: jax.Array) -> jax.Array:
+    def highest_frequency(self, chosen: jax.Array, boxes: Boxes | None) -> jax.Array:
         """How far to scan over the chosen steps. Any frequency that a bound names is reached."""
         highest = jnp.minimum(_highest_frequency(self.steps, chosen), self.ceiling)
-        if self.box_factors is not None:
-            named = abs(jnp.stack([self.box_factors.boxes.lower, self.box_factors.boxes.upper]))[
-                ..., ANGLE
-            ]
-            highest = jnp.maximum(
-                highest, jnp.where(named < WIDEST_ANGLE, named, 0).max() / (2 * np.pi)
-            )
+        if boxes is not None:
+            named = abs(jnp.stack([boxes.lower, boxes.upper]))[..., ANGLE]
+            named = jnp.where(named < WIDEST_ANGLE, named, 0).max()
+            highest = jnp.maximum(highest, named / (2 * np.pi))
         return jnp.minimum(highest, WIDEST_ANGLE / (2 * np.pi))
+
+    def searched(self, problem: Problem) -> jax.Array:
+        """The highest frequency that a scan reaches; negated if no higher one could be meant."""
+        wanted = self.highest_frequency(self.steps > 0, problem.bounds)
+        in_a_band = _grid_size(problem.n) / (4 * self.span)
+        highest, limit = jnp.minimum(wanted, UNEVEN.most_bands * in_a_band), self.ceiling
+        if problem.bounds is not None:
+            widest = abs(jnp.stack([problem.bounds.lower, problem.bounds.upper]))[:, 0, ANGLE].max()
+            limit = jnp.where(widest < WIDEST_ANGLE, widest / (2 * np.pi), limit)
+        return jnp.where(limit <= highest, -limit, highest)
 
     def modes(self, exponents: jax.Array) -> jax.Array:
         """A row for each exponent, of size one at its larger end."""
@@ -219,10 +226,10 @@ def _scan_taper(
     tapered = residual * taper[None] * jax.lax.rsqrt(norm + TINY)
 
     # The grid's period is twice the stretch.
-    size, spacing = UNEVEN.grid_ratio << (n - 1).bit_length(), 1 / (2 * stretch)
+    size, spacing = _grid_size(n), 1 / (2 * stretch)
     within = alive & (samples.steps <= stretch)
     typical = _typical_step(samples.steps, within)
-    highest = samples.highest_frequency(within)
+    highest = samples.highest_frequency(within, samples.box_factors and samples.box_factors.boxes)
     place = jnp.where(alive, elapsed, 0) * spacing * size
     cell = jnp.floor(place).astype(int)
     # Only the middle half of the grid's spectrum is read, where spreading does little harm.
@@ -256,6 +263,11 @@ def _scan_taper(
 
     peaks = fori_loop(bands, add_band, peaks, like=tapered)
     return peaks, abs2(tapered.sum(axis=1)).sum()
+
+
+def _grid_size(n: int) -> int:
+    """The points of the grid that n samples are spread onto."""
+    return UNEVEN.grid_ratio << (n - 1).bit_length()
 
 
 def _parabolas(gain: jax.Array) -> tuple[jax.Array, jax.Array]:

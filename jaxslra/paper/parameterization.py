@@ -14,7 +14,7 @@ from jaxslra.backend.batching import over_batch
 from jaxslra.backend.linalg import inverse, qr
 from jaxslra.backend.precision import EPS
 from jaxslra.backend.settings import default_settings
-from jaxslra.inputs.arrays import as_array, as_integer, as_series
+from jaxslra.inputs.arrays import as_array, as_choice, as_integer, as_series
 from jaxslra.inputs.glrr import as_coefs, as_pivot, common_batch, require_result
 from jaxslra.inputs.limits import check_size
 from jaxslra.model.glrr import apply_relation, insert_pivot, windows
@@ -24,17 +24,21 @@ Solver = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 @default_settings
-def parameterize(boundary: ArrayLike, coefs: ArrayLike, tau: int, n: int) -> jax.Array:
+def parameterize(
+    boundary: ArrayLike, coefs: ArrayLike, tau: int, n: int, *, derivative: str = "analytic"
+) -> jax.Array:
     """S_τ: the series with given boundary values and recurrence (Theorem 2.1).
 
     The GLRR is `coefs` with -1 inserted at `tau`. `boundary` holds the first `tau` and the last
-    `r - tau` samples. The derivative is that of Lemmas 2.1 and 2.2: `Qᵀ(a)ds = -Qᵀ(da)s`.
+    `r - tau` samples.
 
     Args:
         boundary: Real, shape `(..., r)`.
         coefs: Real, shape `(..., r)`.
         tau: From 0 to r. At r the recurrence runs forward from r initial values.
         n: The length of the series, above r.
+        derivative: `"analytic"` uses Lemmas 2.1 and 2.2, `Qᵀ(a)ds = -Qᵀ(da)s`. `"autodiff"`
+            differentiates the algorithm.
 
     Returns:
         Shape `(..., n)`, in the type of `boundary`. Under `jit` or `vmap` a singular chart
@@ -55,8 +59,11 @@ def parameterize(boundary: ArrayLike, coefs: ArrayLike, tau: int, n: int) -> jax
             f"`boundary` {boundary.shape} and `coefs` {coefs.shape} must each have one entry for "
             "each unit of rank along the last axis."
         )
+    derivative = as_choice(derivative, "derivative", ("analytic", "autodiff"))
+    function = _series if derivative == "analytic" else _series_directly
+    batch = common_batch(boundary=boundary, coefs=coefs)
     return require_result(
-        _parameterize_batch(boundary, coefs, tau, n, common_batch(boundary=boundary, coefs=coefs)),
+        _parameterize_batch(function, boundary, coefs, tau, n, batch),
         f"The chart is singular: with tau={tau} and n={n}, `boundary` does not determine a finite "
         "series. Check that it is finite, or choose another `tau`.",
     )
@@ -103,17 +110,24 @@ def boundary_indices(n: int, rank: int, tau: int) -> np.ndarray:
     return np.r_[:tau, n - rank + tau : n]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(0, 3, 4, 5))
 def _parameterize_batch(
-    boundary: jax.Array, coefs: jax.Array, tau: int, n: int, batch: tuple[int, ...]
+    function: Callable[..., jax.Array],
+    boundary: jax.Array,
+    coefs: jax.Array,
+    tau: int,
+    n: int,
+    batch: tuple[int, ...],
 ) -> jax.Array:
-    one = functools.partial(_series, tau, n)
+    one = functools.partial(function, tau, n)
     return over_batch(one, batch, (widen(boundary), 1), (widen(coefs), 1)).astype(boundary.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _series(tau: int, n: int, boundary: jax.Array, coefs: jax.Array) -> jax.Array:
+def _series_directly(tau: int, n: int, boundary: jax.Array, coefs: jax.Array) -> jax.Array:
     return _boundary_solver(coefs, tau, n)(boundary, jnp.zeros(n - len(coefs)))
+
+
+_series = jax.custom_jvp(_series_directly, nondiff_argnums=(0, 1))
 
 
 @_series.defjvp

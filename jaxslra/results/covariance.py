@@ -6,7 +6,6 @@ Then S·(1 + δᵀψ) is a general move of the poles. The columns of J are the s
 amplitudes, and the signal filtered by ψ, for δ. Together they are the states of one system.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,8 @@ from jaxslra.model.poles import FREE, UNUSED
 from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.model.weights import Diagonal, Weights
 from jaxslra.results import decomposition
-from jaxslra.results.decomposition import square_root
-from jaxslra.results.evaluation import Region, is_uneven, map_states, sample_steps, to_steps
+from jaxslra.results.decomposition import TimeAxis, square_root
+from jaxslra.results.evaluation import is_uneven, map_states, sample_steps, to_steps
 from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import (
     chain_labels,
@@ -42,9 +41,17 @@ from jaxslra.solve.padding import column_capacity, with_edges_repeated
 # Directions weaker than this share of a column are rounding noise.
 RIDGE = 64 * EPS
 
-# Maps the columns of J, shape (..., channels, 2·slots, n), to what is observed of them. It may
-# insert further linear columns after the first `slots`. The last `slots` stay those of δ.
-Observe = Callable[[Array], Array]
+
+class Jacobian(NamedTuple):
+    """The columns of J, each of shape (..., channels, count, n), or the derivatives of quantities.
+
+    An observation may add columns after those of the modes, in either part.
+    """
+
+    linear: Array  # for each channel's own amplitudes
+    shared: Array  # for δ, and whatever else the channels share
+    # For any shared column after those of δ: 1 if it is fitted, else 0. Its parameter is real.
+    moving: Array | None = None
 
 
 class Covariance(NamedTuple):
@@ -60,47 +67,73 @@ class Covariance(NamedTuple):
     noise_sd: Array  # of x / scale; the roots include it
     is_complex: bool
 
-    def errors(self, gradients: Array) -> tuple[Array, Array]:
-        """The standard errors of the real and imaginary parts of quantities.
+    def errors(self, gradients: Jacobian) -> tuple[Array, Array]:
+        """The standard errors of the real and imaginary parts of quantities, one to a column.
 
-        `gradients` has shape (..., channels, linear + slots, count): a column for each quantity.
+        Missing rows at the end of either part count as zero.
         """
-        xp, count = namespace(gradients), gradients.shape[-1]
-        real = _real_columns(gradients, self.moving, self.is_complex)
-        size = self.linear_root.shape[-1]
+        xp, count = namespace(gradients.linear), gradients.linear.shape[-1]
+        size, parts = self.linear_root.shape[-1], 2 if self.is_complex else 1
+        linear = _with_rows(gradients.linear, size // parts)
+        shared = _with_rows(gradients.shared, self.moving.shape[-1] // parts)
+        real = _real_columns(Jacobian(linear, shared), self.moving, self.is_complex)
         on_linear, on_poles = real[..., :size, :], real[..., size:, :]
         on_poles = on_poles - self.response.mT @ on_linear
         spread = [self.pole_root.mT[..., None, :, :] @ on_poles, self.linear_root.mT @ on_linear]
         sd = _norm(xp.concatenate(spread, axis=-2))
-        return sd[..., :count], sd[..., count:] if xp.iscomplexobj(gradients) else 0 * sd
+        return sd[..., :count], sd[..., count:] if sd.shape[-1] > count else 0 * sd
+
+    def sample_errors(self, gradients: Jacobian) -> Array:
+        """The standard errors of samples; for complex ones, the root mean square of both parts'."""
+        real, imaginary = self.errors(gradients)
+        xp = namespace(real)
+        if not xp.iscomplexobj(gradients.linear):
+            return real
+        return _norm(xp.stack([real, imaginary], -2)) / np.sqrt(2)
 
 
-def counts(estimate: Estimate, extra: int = 0) -> tuple[Array, Array]:
-    """How many real numbers were observed and fitted, with `extra` more columns a channel."""
-    system = estimate.state_space
-    parts = 2 if namespace(system.matrix).iscomplexobj(system.matrix) else 1
-    linear = estimate.observed.shape[-2] * ((system.role != UNUSED).sum(-1) + extra)
-    return parts * estimate.observed.sum((-2, -1)), parts * linear + _moving(system).sum(-1)
+def counts(estimate: Estimate) -> tuple[Array, Array]:
+    """How many real numbers were observed, and how many were fitted."""
+    parts = 2 if estimate.residual.dtype.kind == "c" else 1
+    parameters = estimate.parameters
+    if parameters is None:
+        system = estimate.state_space
+        linear = estimate.observed.shape[-2] * (system.role != UNUSED).sum(-1)
+        parameters = parts * linear + system.free_coordinates()
+    return parts * estimate.observed.sum((-2, -1)), parameters
 
 
-def noise_sd(estimate: Estimate, extra: int = 0) -> Array:
+def degrees_of_freedom(estimate: Estimate) -> Array:
+    """The real numbers that were observed, less those that were fitted."""
+    samples, parameters = counts(estimate)
+    return samples - parameters
+
+
+def noise_sd(estimate: Estimate) -> Array:
     """σ, in the units of x / scale."""
     xp = namespace(estimate.scale)
     variance = estimate.variance
     if variance is None:
-        samples, parameters = counts(estimate, extra)
-        variance = estimate.cost / xp.maximum(samples - parameters, 1)
+        variance = estimate.cost / xp.maximum(degrees_of_freedom(estimate), 1)
     return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
 
 
-def covariance(estimate: Estimate, observe: Observe | None = None) -> Covariance:
-    """The covariance of the amplitudes and of δ."""
+def covariance(estimate: Estimate, jacobian: Jacobian | None = None) -> Covariance:
+    """The covariance of the amplitudes and of δ, for the modes themselves or for this Jacobian."""
     system = estimate.state_space
-    xp, slots = namespace(system.matrix), system.b.shape[-1]
-    is_complex, moving = xp.iscomplexobj(system.matrix), _moving(system)
-    rows = _whitened_jacobian(estimate, observe)
-    extra = rows.shape[-2] - 2 * slots
-    columns = _real_columns(rows, moving, is_complex)
+    rows = _of_modes(estimate) if jacobian is None else whitened_jacobian(estimate, jacobian)
+    xp, moving = namespace(system.matrix), _moving(system)
+    is_complex = xp.iscomplexobj(system.matrix)
+    if rows.moving is not None:
+        real, *imaginary = xp.split(moving, 1 + is_complex, axis=-1)
+        parts = [real, rows.moving, *imaginary] + [0 * rows.moving] * is_complex
+        moving = xp.concatenate(parts, axis=-1)
+    return covariance_from(rows, moving, is_complex, noise_sd(estimate))
+
+
+def covariance_from(rows: Jacobian, moving: Array, is_complex: bool, sd: Array) -> Covariance:
+    """sd²·(JᵀWJ)⁻¹ from W^½·J. The arguments are as `Covariance` describes them."""
+    xp, columns = namespace(sd), _real_columns(rows, moving, is_complex)
     # The ridge gives a column to each parameter that is held or unused.
     size = abs(constant(columns)).max(-1)
     ridge = diagonal(xp.where(size > TINY, RIDGE * size, 1))
@@ -111,7 +144,6 @@ def covariance(estimate: Estimate, observe: Observe | None = None) -> Covariance
     stacked = on_poles.reshape(
         *on_poles.shape[:-3], np.prod(on_poles.shape[-3:-1]), moving.shape[-1]
     )
-    sd = noise_sd(estimate, extra)
     return Covariance(
         pole_root=sd[..., None, None] * upper_inverse(triangular_factor(stacked)),
         response=linear_root @ upper[..., :split, split:],
@@ -122,28 +154,26 @@ def covariance(estimate: Estimate, observe: Observe | None = None) -> Covariance
     )
 
 
-def predict_errors(estimate: Estimate, t: Array, observe: Observe | None = None) -> Array:
+def predict_errors(estimate: Estimate, t: Array) -> Array:
     """The standard error at times t, (..., channels, len(t)); for complex data, of each part."""
-    xp, spread = namespace(estimate.scale), covariance(estimate, observe)
+    spread = covariance(estimate)
 
-    def errors(gradients: Array, _: slice) -> Array:
-        real, imaginary = spread.errors(_with_extra_rows(gradients, spread))
-        sd = _norm(xp.stack([real, imaginary], -2)) / np.sqrt(2) if spread.is_complex else real
-        return estimate.scale[..., None, None] * sd
+    def errors(states: Array, _: slice) -> Array:
+        return estimate.scale[..., None, None] * spread.sample_errors(halves(states))
 
     steps = to_steps(estimate, t)[..., None, :]
     return map_states(errors, tangent_system(estimate), steps, generator=is_uneven(estimate))
 
 
 def mode_errors(
-    estimate: Estimate, signal: Array, dt: Array | None = None, observe: Observe | None = None
+    estimate: Estimate, signal: Array, axis: TimeAxis, jacobian: Jacobian | None = None
 ) -> Modes:
     """The standard errors of `decomposition.modes`."""
-    system, spread = estimate.state_space, covariance(estimate, observe)
+    system, spread = estimate.state_space, covariance(estimate, jacobian)
     xp = namespace(system.matrix)
     fractions = partial_fractions(system, with_regular=True)
     filtered = partial_fractions(_pole_filter(estimate), with_regular=True)
-    own = decomposition.state_modes(estimate, fractions)
+    own = decomposition.state_modes(estimate, fractions).counted_from(estimate, axis)
     assert fractions.regular is not None and filtered.regular is not None
 
     # Each gradient has a row for each amplitude and each entry of δ, and a column for each state.
@@ -167,10 +197,13 @@ def mode_errors(
     speed = square_root(abs2(own.rate))
     direction = own.rate / xp.where(speed > 0, speed, 1)
     unturned = xp.where(own.conjugated, direction, direction.conj())
+    growth, rotation = decomposition.to_first_sample(own)
+    rotation = xp.where(own.conjugated[..., None, :], rotation.conj(), rotation)
     gradients = [of_rate, of_amplitude, of_rate * unturned[..., None, None, :]]
-    real, imaginary = spread.errors(_with_extra_rows(xp.concatenate(gradients, -1), spread))
-    damping, along, _ = xp.split(real, 3, axis=-1)
-    angle, across, turn = xp.split(imaginary, 3, axis=-1)
+    gradients.append(carried * rotation[..., None, :])
+    real, imaginary = spread.errors(halves(xp.concatenate(gradients, -1)))
+    damping, along, _, cosine = xp.split(real, 4, axis=-1)
+    angle, across, turn, sine = xp.split(imaginary, 4, axis=-1)
 
     single = (sides(system) == 0) & (not spread.is_complex)
     fixed = (system.role != FREE)[..., None] | system.held
@@ -179,16 +212,19 @@ def mode_errors(
     undamped = direction.real == 0
     ratio = xp.where(undamped & fixed[..., 0], 0, ratio)
     doubled = xp.where(sides(system) == 0, 1, 2)[..., None, :]
+    damping = xp.where(fixed[..., 0], 0, damping[..., 0, :])
     return decomposition.tabulate(
         estimate,
-        dt,
+        axis,
         frequency=xp.where(single | fixed[..., 1], 0, angle[..., 0, :] / (2 * np.pi)),
-        damping=xp.where(fixed[..., 0], 0, damping[..., 0, :]),
-        amplitude=doubled * decomposition.to_first_sample(own)[0] * along,
+        damping=damping,
+        amplitude=doubled * growth * along,
         phase=xp.where(single[..., None, :], 0, across / xp.where(size > 0, size, 1)),
         resolved=decomposition.resolved(estimate, own, signal),
         _quality_error=xp.where(undamped, 0, ratio / xp.where(undamped, 1, 2 * direction.real**2)),
         _ratio_error=ratio,
+        _lifetime_error=damping / xp.where(undamped, 1, own.rate.real**2),
+        _coefficient_error=doubled * growth * (cosine + 1j * ~single[..., None, :] * sine),
     )
 
 
@@ -272,28 +308,33 @@ def _moving(system: StateSpace) -> Array:
     return xp.where(sides(system) < 0, frequency, damping)
 
 
-def _whitened_jacobian(estimate: Estimate, observe: Observe | None) -> Array:
-    """For each channel, columns A (..., channels, parameters, rows) with conj(A)·Aᵀ = JᴴWJ."""
+def halves(states: Array) -> Jacobian:
+    """The states of `tangent_system` as a Jacobian."""
+    return Jacobian(*namespace(states).split(states, 2, axis=-2))
+
+
+def _of_modes(estimate: Estimate) -> Jacobian:
+    """The whitened Jacobian of a signal that is the sum of its modes."""
     system, steps = tangent_system(estimate), sample_steps(estimate)[..., None, :]
     options = {"generator": is_uneven(estimate), "consecutive": True}
 
     def reduce(states: Array, block: slice) -> Array:
-        return fewer_rows(_whitened(estimate, states, block).mT).mT
+        return fewer_rows(whitened(estimate, states, block).mT).mT
 
-    if observe is None and _is_diagonal(estimate.weights):
-        return map_states(reduce, system, steps, region="inside", **options)
-    # An observation can depend on the signal outside the observed range.
-    region: Region = "anywhere" if observe else "inside"
-    states = map_states(lambda states, _: states, system, steps, region=region, **options)
-    return reduce(observe(states) if observe else states, slice(None))
+    if _is_diagonal(estimate.weights):
+        return halves(map_states(reduce, system, steps, region="inside", **options))
+    states = map_states(lambda states, _: states, system, steps, region="inside", **options)
+    return whitened_jacobian(estimate, halves(states))
 
 
-def weighted_energy(estimate: Estimate, series: Array) -> Array:
-    """The squared W-norm of `series`, of shape (..., channels, n)."""
-    return abs2(_whitened(estimate, series[..., None, :], slice(None))).sum((-3, -2, -1))
+def whitened_jacobian(estimate: Estimate, jacobian: Jacobian) -> Jacobian:
+    """For each channel, columns A with conj(A)·Aᵀ = JᴴWJ. They may have fewer rows than J."""
+    xp, split = namespace(jacobian.linear), jacobian.linear.shape[-2]
+    columns = fewer_rows(whitened(estimate, xp.concatenate(jacobian[:2], axis=-2)).mT).mT
+    return jacobian._replace(linear=columns[..., :split, :], shared=columns[..., split:, :])
 
 
-def _whitened(estimate: Estimate, columns: Array, block: slice) -> Array:
+def whitened(estimate: Estimate, columns: Array, block: slice = slice(None)) -> Array:
     """W^½·columns, for a block of the samples if W is diagonal, or else for all of them."""
     xp, weights, observed = namespace(columns), estimate.weights, estimate.observed[..., block]
     if not _is_diagonal(weights):
@@ -320,32 +361,25 @@ def _whitened_by_bands(observed: Array, weights: Weights, columns: Array) -> Arr
             (0, capacity.time - n),
         ]
         columns, observed = np.pad(columns, widths), np.pad(observed, widths[:-2] + widths[-1:])
-    whitened = call_compiled(_whiten, length.ndim, observed, length, weights, columns)
-    return whitened[..., :count, :n]
+    return call_compiled(_whiten, length.ndim, observed, length, weights, columns)[..., :count, :n]
 
 
 def _whiten(observed: Array, length: Array, weights: Weights, columns: Array) -> Array:
     return weights.given(observed, length)[0].whiten(columns)
 
 
-def _real_columns(columns: Array, moving: Array, is_complex: bool) -> Array:
+def _real_columns(jacobian: Jacobian, moving: Array, is_complex: bool) -> Array:
     """Columns (..., parameters, rows) for real parameters, with the imaginary rows appended."""
-    xp, slots = namespace(columns), moving.shape[-1] // (2 if is_complex else 1)
-    linear, on_poles = columns[..., :-slots, :], columns[..., -slots:, :]
+    xp, (linear, on_poles, _) = namespace(moving), jacobian
     if is_complex:
         linear, on_poles = (xp.concatenate([part, 1j * part], -2) for part in (linear, on_poles))
     columns = xp.concatenate([linear, moving[..., None, :, None] * on_poles], axis=-2)
     return xp.concatenate([columns.real, columns.imag], -1) if xp.iscomplexobj(columns) else columns
 
 
-def _with_extra_rows(gradients: Array, spread: Covariance) -> Array:
-    """Insert zeros for the linear columns that an observation added."""
-    xp, slots = namespace(gradients), gradients.shape[-2] // 2
-    extra = spread.linear_root.shape[-1] // (2 if spread.is_complex else 1) - slots
-    if not extra:
-        return gradients
-    zeros = xp.zeros((*gradients.shape[:-2], extra, gradients.shape[-1]))
-    return xp.concatenate([gradients[..., :slots, :], zeros, gradients[..., slots:, :]], axis=-2)
+def _with_rows(gradients: Array, rows: int) -> Array:
+    widths = [(0, 0)] * (gradients.ndim - 2) + [(0, rows - gradients.shape[-2]), (0, 0)]
+    return gradients if rows == gradients.shape[-2] else namespace(gradients).pad(gradients, widths)
 
 
 def _norm(columns: Array) -> Array:

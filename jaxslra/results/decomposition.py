@@ -17,8 +17,8 @@ from jaxslra.backend.namespace import (
 from jaxslra.backend.precision import EPS, FAR_POLE, TINY
 from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate, StateSpace
-from jaxslra.results.evaluation import is_uneven, outputs, signal_steps
-from jaxslra.results.modes import Modes
+from jaxslra.results.evaluation import is_uneven, outputs, signal_steps, to_steps
+from jaxslra.results.modes import Modes, along_rows
 from jaxslra.results.triangular import (
     Fractions,
     chain_labels,
@@ -48,6 +48,13 @@ TIE = 1e-12
 _TURNS = np.arange(1, 9) * (np.sqrt(5) - 1) / 2 % 1
 
 
+class TimeAxis(NamedTuple):
+    """How a table of modes counts time, where that differs from the fit."""
+
+    dt: Array | None = None
+    origin: Array | None = None  # the time to which amplitudes and phases refer
+
+
 class StateModes(NamedTuple):
     """Each state's mode, residue·exp(rate·(t - origin)), with t in steps."""
 
@@ -55,6 +62,13 @@ class StateModes(NamedTuple):
     residue: Array  # (..., channels, slots). For real data the mode is the real part
     origin: Array  # the first observed sample, or for backward states the last
     conjugated: Array  # whether `rate` and `residue` are those of the state's conjugate
+
+    def counted_from(self, estimate: Estimate, axis: TimeAxis) -> "StateModes":
+        """The same modes, with t = 0 at the axis's origin."""
+        if axis.origin is None:
+            return self
+        estimate = estimate if axis.dt is None else estimate._replace(dt=axis.dt)
+        return self._replace(origin=self.origin - to_steps(estimate, axis.origin[..., None]))
 
 
 def poles(estimate: Estimate) -> Array:
@@ -105,16 +119,16 @@ def glrr(estimate: Estimate) -> Array:
     return xp.where(powers == pivot, -1, coefs / xp.maximum(abs(constant(coefs)), 1))
 
 
-def modes(estimate: Estimate, signal: Array, dt: Array | None = None) -> Modes:
+def modes(estimate: Estimate, signal: Array, axis: TimeAxis) -> Modes:
     """The table of modes, with a channel axis. `signal` is the fit's, of shape (..., [c,] n)."""
     xp = namespace(estimate.scale)
     fractions = partial_fractions(estimate.state_space)
-    own = state_modes(estimate, fractions)
+    own = state_modes(estimate, fractions).counted_from(estimate, axis)
     size, turn = to_first_sample(own)
     at_start = own.residue * turn
     return tabulate(
         estimate,
-        dt,
+        axis,
         frequency=own.rate.imag / (2 * np.pi),
         damping=0 - own.rate.real,
         amplitude=size * square_root(abs2(own.residue)),
@@ -126,7 +140,7 @@ def modes(estimate: Estimate, signal: Array, dt: Array | None = None) -> Modes:
 def components(estimate: Estimate, signal: Array) -> Array:
     """Each mode's part of the signal, shape (..., channels, slots, n)."""
     system, steps = estimate.state_space, signal_steps(estimate)
-    xp, consecutive = namespace(system.matrix), steps.shape[-1] == estimate.observed.shape[-1]
+    xp, consecutive = namespace(system.matrix), estimate.positions is None
     separated, to_separated = separate(estimate, signal)
     like_data = (lambda values: values) if xp.iscomplexobj(system.matrix) else xp.real
     # The fit's own states add up to the signal most closely.
@@ -212,7 +226,7 @@ def state_modes(estimate: Estimate, fractions: Fractions) -> StateModes:
 
 
 def to_first_sample(own: StateModes) -> tuple[Array, Array]:
-    """The size and the direction of the factor that carries each residue to the first sample."""
+    """The size and the direction of the factor that carries each residue to t = 0."""
     xp, exponent = namespace(own.rate), -(own.origin * own.rate)[..., None, :]
     return xp.exp(xp.minimum(exponent.real, LARGEST_EXPONENT)), xp.exp(1j * exponent.imag)
 
@@ -235,21 +249,26 @@ def mode_order(estimate: Estimate) -> tuple[Array, Array]:
     return order, xp.take_along_axis(spare, order, axis=-1) == 0
 
 
-def tabulate(estimate: Estimate, dt: Array | None, **columns: Array) -> Modes:
+def tabulate(estimate: Estimate, axis: TimeAxis, **columns: Array) -> Modes:
     """Put the states' values into the rows of modes, in the user's units."""
     xp = namespace(estimate.scale)
     order, valid = mode_order(estimate)
 
     def rows(values: Array) -> Array:
-        spread = (..., *[None] * (values.ndim - order.ndim), slice(None))
-        ordered = xp.take_along_axis(values, order[spread], axis=-1)
-        return xp.where(valid[spread], ordered, xp.zeros_like(ordered))
+        ordered = xp.take_along_axis(values, along_rows(order, values), axis=-1)
+        return xp.where(along_rows(valid, values), ordered, xp.zeros_like(ordered))
 
-    dt = estimate.dt if dt is None else dt
+    holds_errors, blank = valid & ("_ratio_error" in columns), xp.zeros(order.shape)
+    columns = {
+        "_lifetime_error": blank,
+        "_coefficient_error": xp.zeros(columns["amplitude"].shape, complex),
+    } | columns
+    dt = estimate.dt if axis.dt is None else axis.dt
     if dt is not None:
         columns |= {name: columns[name] / dt[..., None] for name in ("frequency", "damping")}
-    columns["amplitude"] = estimate.scale[..., None, None] * columns["amplitude"]
-    blank, holds_errors = xp.zeros(order.shape), valid & ("_ratio_error" in columns)
+        columns["_lifetime_error"] = columns["_lifetime_error"] * dt[..., None]
+    for name in ("amplitude", "_coefficient_error"):
+        columns[name] = estimate.scale[..., None, None] * columns[name]
     fields = {"_quality_error": blank, "_ratio_error": blank}
     fields |= {name: rows(value) for name, value in columns.items()}
     return Modes(valid=valid, _holds_errors=holds_errors, **fields)

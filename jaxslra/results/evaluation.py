@@ -13,8 +13,9 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import blocks, constant, lower_inverse, possibly, repeat
 from jaxslra.backend.powers import consecutive_powers, powers
 from jaxslra.backend.precision import EPS, FAR_POLE
+from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate, StateSpace
-from jaxslra.results.triangular import chain_labels, diagonal, logarithm, without_spikes
+from jaxslra.results.triangular import chain_labels, diagonal, exponents, logarithm, without_spikes
 
 # Up to this norm, so many terms of the exponential's series reach rounding: 0.5¹⁵/15! < EPS.
 EXP_RADIUS, EXP_TERMS = 0.5, 14
@@ -43,35 +44,66 @@ def sample_steps(estimate: Estimate) -> Array:
 
 def signal_steps(estimate: Estimate) -> Array:
     """The time of each entry of a fit's signal, which may skip points of the grid."""
-    positions = estimate.positions
-    return sample_steps(estimate) if positions is None else positions.astype(float)
+    xp, positions = namespace(estimate.scale), estimate.positions
+    if positions is None:
+        return sample_steps(estimate)
+    if is_uneven(estimate):
+        return xp.take_along_axis(estimate.times, positions, axis=-1)
+    return positions.astype(float)
 
 
 def to_steps(estimate: Estimate, t: Array) -> Array:
     """Times in the fit's unit, as steps from the first sample."""
     xp = namespace(estimate.scale)
-    start = 0.0 if estimate.start_time is None else estimate.start_time[..., None]
+    start: Array = 0.0 if estimate.start_time is None else estimate.start_time[..., None]
     dt = 1.0 if estimate.dt is None else estimate.dt[..., None]
-    steps = (t - start) / dt
+    elapsed = t - start
+    steps = elapsed / dt
     if is_uneven(estimate):
         return steps
     # A time that is on the grid but for rounding must give that sample, even of a spike.
+    size = abs(elapsed) if elapsed.dtype.kind in "iu" else 1.0 * abs(t) + abs(start)
     miss = constant(steps - xp.round(steps))
-    return steps - xp.where(abs(miss) <= 4 * EPS * (abs(t) + abs(start)) / dt, miss, 0)
+    return steps - xp.where(abs(miss) <= 4 * EPS * size / dt, miss, 0)
 
 
 def predict(estimate: Estimate, t: Array) -> Array:
     """The signal at times in the fit's unit, shape (..., channels, len(t))."""
-    amplitudes = estimate.state_space.amplitudes
-    return outputs(estimate, amplitudes, to_steps(estimate, t))
+    steps = to_steps(estimate, t)
+    estimate = _constant_if_overflowing(estimate, steps)
+    return outputs(estimate, estimate.state_space.amplitudes, steps)
 
 
 def forecast(estimate: Estimate, steps: int) -> Array:
     """The samples that follow an even series, shape (..., channels, steps)."""
     ahead = estimate.observed.shape[-1] + namespace(estimate.scale).arange(steps, dtype=float)
+    estimate = _constant_if_overflowing(estimate, ahead)
     return outputs(
         estimate, estimate.state_space.amplitudes, ahead, consecutive=True, region="after"
     )
+
+
+def _constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
+    """The estimate, with no derivative if a mode's square overflows the data's type at `steps`.
+
+    A loss that masks such a series would otherwise still get 0·∞ for its gradient.
+    """
+    xp, system = namespace(estimate.scale), estimate.state_space
+    if xp is np:
+        return estimate
+    growth = system.poles.real if is_uneven(estimate) else exponents(system.poles).real
+    ahead = xp.max(steps - system.last, initial=0)
+    behind = xp.max(system.first - steps, initial=0)
+    outward, inward = (
+        xp.where(system.backward, *ends) for ends in [(ahead, behind), (behind, ahead)]
+    )
+    exponent = xp.where(system.role == UNUSED, 0, xp.maximum(-growth * outward, growth * inward))
+    largest = xp.finfo(xp.promote_types(estimate.residual.dtype, np.float32)).max
+    overflows = 2 * exponent.max() > np.log(float(largest))
+    matrix, amplitudes = (
+        xp.where(overflows, constant(leaf), leaf) for leaf in (system.matrix, system.amplitudes)
+    )
+    return estimate._replace(state_space=system._replace(matrix=matrix, amplitudes=amplitudes))
 
 
 def outputs(

@@ -1,34 +1,32 @@
 """The result of a fit."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.namespace import Shared, evaluate_on_host
+from jaxslra.backend.namespace import evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
-from jaxslra.inputs.calendar.frames import series_frame
 from jaxslra.model.state_space import Estimate
-from jaxslra.model.status import Status
-from jaxslra.results import covariance, decomposition, evaluation, summary
+from jaxslra.results import covariance, decomposition, diagnostics, evaluation, growth
+from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import is_uneven
-from jaxslra.results.modes import Modes, table
-from jaxslra.results.printing import Parts, printable
-from jaxslra.results.result import Result
+from jaxslra.results.modal import Modal, TableFormula, has_unresolved
+from jaxslra.results.modes import Modes
+from jaxslra.results.printing import Parts
+from jaxslra.results.result import Run
 
-if TYPE_CHECKING:
-    from jaxslra.inputs.calendar.frames import DataFrame
+# A residual with more than this share of the data's variation may hold a mode that was not scanned.
+LARGE_RESIDUAL = 0.1
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(Modal):
     """What `fit` returns. It is a pytree, and prints as a summary with a table of modes.
 
     Every array has the batch's leading axes. `signal`, `cost` and forecasts have the input's
@@ -51,13 +49,7 @@ class Fit(Result):
     # The unit of time, where an uneven index set it.
     _step_text: str | None = dataclasses.field(default=None, metadata={"static": True})
 
-    @property
-    def poles(self) -> jax.Array:
-        """The roots of `glrr`, complex, shape `(..., rank)`, by frequency and then damping.
-
-        With uneven times, each is the factor by which its mode changes in one typical step.
-        """
-        return self._each(decomposition.poles)
+    _GROWING = f"a growing mode that will distort a forecast. {growth.REMEDY}"
 
     @property
     def glrr(self) -> jax.Array:
@@ -122,7 +114,7 @@ class Fit(Result):
             >>> print(f"{fit.predict_errors(150) / fit.noise_sd:.3f}")
             0.100
         """
-        return self._at(covariance.predict_errors, t, self.cost.dtype, self._samples)
+        return self._at(covariance.predict_errors, t, self.cost.dtype, samples=self._samples)
 
     def components(self) -> jax.Array:
         """The part of `signal` that each mode makes. The rows sum to `signal`.
@@ -142,125 +134,53 @@ class Fit(Result):
         """
         return self._series(decomposition.components, self.signal, length=self._samples)
 
-    def modes(self, dt: ArrayLike | None = None) -> Modes:
-        """The frequency, damping, amplitude and phase of each mode; see `Modes`.
+    def _table_source(self) -> tuple[TableFormula, Any]:
+        return _table, self.signal
 
-        Args:
-            dt: The time between samples, in the unit that you want for the rates. It replaces
-                the fit's own step, which is 1 unless the fit was given `dt` or `times`.
+    def _model_flags(self, run: Run) -> tuple[Array, Array]:
+        return self._each(_flags, self.signal, samples=self._samples, run=run)
 
-        Examples:
-            >>> t = 0.01 * np.arange(200)
-            >>> modes = jaxslra.fit(3 * np.exp(-2 * t) * np.cos(10 * np.pi * t + 1), 2).modes(0.01)
-            >>> print(modes)
-            frequency  damping  amplitude  phase
-                    5        2          3      1
-        """
-        return self._table(decomposition.modes, dt, samples=self._samples // self._rank)
+    def _as_forecast(self, steps: object) -> int:
+        return arguments.as_steps(steps, "forecast", is_uneven(self._estimate))
 
-    def mode_errors(self, dt: ArrayLike | None = None) -> Modes:
-        """The standard error of each entry of `modes(dt)`, and of its Q and damping ratio.
-
-        The covariance is `σ²(JᵀWJ)⁻¹`, with J the Jacobian of the signal in its free parameters
-        and σ the `noise_sd`. It assumes that the rank is right and that the noise has a
-        covariance proportional to `W⁻¹`. What is fixed, or held by a bound, has error zero.
-
-        Args:
-            dt: As for `modes`.
-
-        Examples:
-            >>> noise = 0.1 * np.random.default_rng(0).standard_normal(200)
-            >>> errors = jaxslra.fit(np.cos(0.3 * np.arange(200)) + noise, 2).mode_errors()
-            >>> print(f"{errors.frequency[0]:.0e}")
-            3e-05
-        """
-        return self._table(covariance.mode_errors, dt, samples=self._samples)
-
-    def to_frame(self, x: Any, forecast: int = 0) -> "DataFrame":
-        """A pandas DataFrame with the columns `observed`, `signal`, `error` and `residual`.
-
-        `error` is the standard error of `signal`, and `residual` is `observed - signal`. A batch
-        or a set of channels has one more level of columns for each leading axis.
-
-        Args:
-            x: The data that was fitted. Its index, or else the fit's time, labels the rows.
-            forecast: How many rows to add after the data. The index is continued for them.
-
-        Examples:
-            >>> x = np.arange(200.0) ** 2
-            >>> jaxslra.fit(x, 3).to_frame(x, forecast=2).signal.tail(2).round(4).to_dict()
-            {200: 40000.0, 201: 40401.0}
-        """
-        observed = arguments.as_fitted_data(x, self.signal.shape)
-        forecast = arguments.as_steps(forecast, "forecast", is_uneven(self._estimate))
-        steps, signal, error = self._curves(forecast)
-        missing = np.full((*observed.shape[:-1], forecast), np.nan, signal.dtype)
-        observed = np.concatenate([observed, missing], axis=-1)
-        columns = {"observed": observed, "signal": signal, "error": error}
-        columns["residual"] = observed - signal
-        return series_frame(x, columns, self._shared_times(steps), self._samples - 1)
-
-    def _at(self, formula: Callable[..., Any], t: Any, dtype: np.dtype, samples: int = 0) -> Any:
-        t = arguments.as_prediction_times(t, self.status.shape)
-        times = Shared(t if t.ndim else t[None], 1)
-        length = samples + math.prod(t.shape[-1:])
-        return self._series(formula, times, length=length, dtype=dtype, scalar=not t.ndim)
-
-    def _table(self, formula: Callable[..., Modes], dt: Any, **options: Any) -> Modes:
-        step = arguments.as_time_step(dt)
-        more = self.signal, None if step is None else Shared(step, 0)
-        return self._each(_table, *more, table=formula, has_channels=self._has_channels, **options)
-
-    def _curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The steps of the samples and of a forecast, and the signal and its error there."""
-        if not printable(self.status, self):
-            raise TypeError("The fit is traced. Make tables and plots outside jit, vmap and grad.")
-        options: dict[str, Any] = {"samples": self._samples + forecast, "run": evaluate_on_host}
-        steps, future, error = self._each(_curves, forecast=forecast, **options)
-        signal, shape = jax.device_get(self.signal), self.signal.shape[:-1]
-        with np.errstate(over="ignore"):
-            future = future.reshape(*shape, forecast).astype(signal.dtype)
-            error = error.reshape(*shape, steps.shape[-1]).astype(self.cost.dtype)
-        return steps, np.concatenate([signal, future], axis=-1), error
-
-    def _shared_times(self, steps: np.ndarray, dt: Array | None = None) -> np.ndarray:
-        """Steps as times in the fit's unit; the samples' numbers if the series differ in them."""
-        own, start = jax.device_get((self._estimate.dt, self._estimate.start_time))
-        dt = own if dt is None else dt
-        times = steps if dt is None else steps * np.asarray(dt)[..., None]
-        times = times if start is None else times + np.asarray(start)[..., None]
-        rows = times.reshape(-1, times.shape[-1])
-        if not len(rows) or (rows != rows[0]).any():
-            return np.arange(steps.shape[-1])
-        counted = dt is None and start is None and not is_uneven(self._estimate)
-        return rows[0].astype(int) if counted else rows[0]
+    def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        samples = self._samples + forecast
+        return self._each(_curves, forecast=forecast, samples=samples, run=evaluate_on_host)
 
     @property
     def _unit(self) -> str:
-        return summary.unit_of_time(self._estimate, self._step_text)
+        return super()._unit if self._step_text is None else f"step of {self._step_text}"
 
-    def _model_parts(self) -> Parts:
-        options: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
-        findings = self._each(summary.examine, self.signal, **options)
-        modes = self._table(decomposition.modes, None, **options)
-        errors = None if findings.exact else self._table(covariance.mode_errors, None, **options)
-        _, rows, notes = table(modes, errors, findings.held)
-        return [], rows, notes + summary.warnings(findings, modes)
+    def _model_parts(self, residual: diagnostics.Residual) -> Parts:
+        modes, (_, rows, notes) = self._printed_table(with_errors=not residual.exact)
+        found = self._each(growth.examine, self.signal, samples=self._samples, run=evaluate_on_host)
+        return [], rows, notes + self._range_notes() + found.warnings(modes)
 
-    def _batch_warnings(self, status: np.ndarray) -> list[str]:
-        if self.signal.size > summary.MOST_EXAMINED:
+    def _range_notes(self) -> list[str]:
+        """At uneven times no Nyquist frequency ends the search, so the result says what did."""
+        estimate, signal = jax.device_get((self._estimate, np.atleast_2d(self.signal)))
+        if estimate.searched is None:
             return []
-        options: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
-        findings = self._each(summary.examine, self.signal, **options)
-        return summary.batch_warnings(findings, status <= Status.STALLED)
+        highest = abs(estimate.searched) / (1 if estimate.dt is None else estimate.dt)
+        lines = [f"Frequencies up to {highest:.4g} were searched."]
+        residual = np.sum(abs(estimate.residual) ** 2)
+        variation = residual + np.sum(abs(signal - signal.mean(-1, keepdims=True)) ** 2)
+        if estimate.searched > 0 and residual > LARGE_RESIDUAL * variation:
+            lines.append(
+                f"Warning: {residual / variation:.0%} of the variation is left, and these times "
+                "can tell higher frequencies from their aliases. If there may be one, search for "
+                "it with bounds=Bounds(frequency=(low, high))."
+            )
+        return lines
 
 
-def _table(*given: Any, table: Callable[..., Modes], has_channels: bool) -> Modes:
-    modes = table(*given)
-    if has_channels:
-        return modes
-    amplitude, phase = modes.amplitude[..., 0, :], modes.phase[..., 0, :]
-    return dataclasses.replace(modes, amplitude=amplitude, phase=phase)
+def _table(estimate: Estimate, signal: Array, axis: TimeAxis, errors: bool) -> Modes:
+    return (covariance.mode_errors if errors else decomposition.modes)(estimate, signal, axis)
+
+
+def _flags(estimate: Estimate, signal: Array) -> tuple[Array, Array]:
+    found = growth.examine(estimate, signal)
+    return (found.short_lived | found.takes_over).any(-1), has_unresolved(estimate, signal, _table)
 
 
 def _curves(estimate: Estimate, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

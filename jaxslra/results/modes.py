@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
-from jaxslra.backend.namespace import evaluate
+from jaxslra.backend.namespace import constant, evaluate
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.calendar.frames import valid_rows_frame
 from jaxslra.results.printing import Parts, Printed, describe, printable, with_error
@@ -21,9 +21,9 @@ _UNRESOLVED = (
     "another, as in a trend, or it grows too fast to have a size at the first sample. The signal "
     "and the forecast include it."
 )
-_HELD = "† A constraint holds this value, so it has no error."
+HELD = "† A constraint holds this value, so it has no error."
 # Wider tables show only their first channels.
-_SHOWN_CHANNELS = 3
+SHOWN_CHANNELS = 3
 
 
 @pytree
@@ -31,7 +31,8 @@ _SHOWN_CHANNELS = 3
 class Modes(Printed):
     """The modes of a fit, or their standard errors. It is a pytree, and prints as a table.
 
-    With t counted from the first sample, a mode of real data is
+    With t counted from the first sample, or from the `origin` that was asked for, a
+    mode of real data is
     `amplitude·exp(-damping·t)·cos(2π·frequency·t + phase)`, and one of complex data is
     `amplitude·exp(-damping·t + i(2π·frequency·t + phase))`.
 
@@ -42,8 +43,8 @@ class Modes(Printed):
     Attributes:
         frequency: In cycles for each unit of time; for even, real data from 0 to `0.5/dt`.
         damping: For each unit of time; negative for a growing mode.
-        amplitude: At the first sample, and never negative.
-        phase: At the first sample, in radians from -π to π.
+        amplitude: At t = 0, and never negative.
+        phase: At t = 0, in radians from -π to π.
         valid: Whether the row holds a mode.
         resolved: False where poles nearly coincide, as in a trend, so that single amplitudes
             cancel and mean little. Poles that coincide exactly get amplitude zero. False too
@@ -56,11 +57,26 @@ class Modes(Printed):
     phase: jax.Array
     valid: jax.Array
     resolved: jax.Array
-    # The errors of Q and ζ need a covariance, so they are stored. Values and errors both have
-    # these fields, so that `jax.tree.map` can combine them.
+    # The errors of derived values need a covariance, so they are stored. Values and errors both
+    # have these fields, so that `jax.tree.map` can combine them.
     _quality_error: jax.Array | None = None
     _ratio_error: jax.Array | None = None
     _holds_errors: jax.Array | None = None
+    _lifetime_error: jax.Array | None = None
+    _coefficient_error: jax.Array | None = None
+
+    @property
+    def lifetime(self) -> jax.Array:
+        """τ = `1 / damping`. It is infinite if undamped, and negative for a growing mode."""
+        return self._each(_lifetime)
+
+    @property
+    def coefficient(self) -> jax.Array:
+        """`amplitude·exp(i·phase)`: signed for a plain decay, and across channels a mode shape.
+
+        Among errors, its real and imaginary parts are the errors of those parts.
+        """
+        return self._each(_coefficient)
 
     @property
     def damping_ratio(self) -> jax.Array:
@@ -96,9 +112,8 @@ class Modes(Printed):
         columns |= {"resolved": modes.resolved, "valid": modes.valid}
         batch = modes.valid.ndim - 1
         levels = ["series"] if batch == 1 else [f"series_{axis}" for axis in range(batch)]
-        if modes.amplitude.ndim > modes.valid.ndim:
-            levels.append("channel")
-            columns |= {k: v[..., None, :] for k, v in columns.items() if k not in names[2:]}
+        levels += ["channel", "input"][: modes.amplitude.ndim - modes.valid.ndim]
+        columns = {name: along_rows(values, modes.amplitude) for name, values in columns.items()}
         valid = np.broadcast_to(columns.pop("valid"), modes.amplitude.shape)
         return valid_rows_frame(columns, valid, [*levels, "mode"])
 
@@ -111,14 +126,21 @@ class Modes(Printed):
 def table(modes: Modes, errors: Modes | None = None, held: np.ndarray | None = None) -> Parts:
     """How the known modes of one series print. `held` marks each row's damping and frequency."""
 
-    def columns(modes: Modes) -> dict[str, np.ndarray]:
+    def wave_columns(modes: Modes) -> dict[str, np.ndarray]:
         found = {"frequency": np.asarray(modes.frequency), "damping": np.asarray(modes.damping)}
-        amplitude, phase = np.atleast_2d(modes.amplitude, modes.phase)
-        for channel in range(min(len(amplitude), _SHOWN_CHANNELS)):
-            label = f"[{channel}]" if modes.amplitude.ndim > 1 else ""
-            found |= {f"amplitude{label}": amplitude[channel], f"phase{label}": phase[channel]}
+        for label, at in channels.items():
+            found |= {f"amplitude{label}": modes.amplitude[at], f"phase{label}": modes.phase[at]}
         return found if errors is None else found | {"Q": _quality(modes)}
 
+    def decay_columns(modes: Modes) -> dict[str, np.ndarray]:
+        found = {"damping": np.asarray(modes.damping), "lifetime": _lifetime(modes)}
+        signed = _coefficient(modes).real
+        return found | {f"coefficient{label}": signed[at] for label, at in channels.items()}
+
+    places = list(np.ndindex(modes.amplitude.shape[:-1]))
+    channels = {str(list(at)) if at else "": at for at in places[:SHOWN_CHANNELS]}
+    plain_decays = not modes.frequency.any() and not _coefficient(modes).imag.any()
+    columns = decay_columns if plain_decays else wave_columns
     values, used = columns(modes), np.flatnonzero(modes.valid)
     spread = {name: np.zeros(len(modes.valid)) for name in values}
     spread = spread if errors is None else columns(errors)
@@ -131,17 +153,48 @@ def table(modes: Modes, errors: Modes | None = None, held: np.ndarray | None = N
             del cells["Q"]
     marks = np.zeros((len(used), 2), bool) if held is None else held[used]
     for name, marked in zip(("damping", "frequency"), marks.T, strict=True):
-        cells[name] = [cell + "†" * int(m) for cell, m in zip(cells[name], marked, strict=True)]
+        for row in np.flatnonzero(marked & (name in cells)):
+            cells[name][row] += "†"
     unresolved = ~np.asarray(modes.resolved)[used]
     cells[""] = ["*" * int(flag) for flag in unresolved]
-    hidden = len(np.atleast_2d(modes.amplitude)) - _SHOWN_CHANNELS
+    hidden = len(places) - len(channels)
     notes = {
         _UNRESOLVED: unresolved.any(),
-        _HELD: marks.any(),
+        HELD: any("†" in cell for column in cells.values() for cell in column),
         f"{hidden} more channels": hidden > 0,
     }
     rows = [list(cells), *map(list, zip(*cells.values(), strict=True))]
     return [], rows, [note for note, shown in notes.items() if shown]
+
+
+def without_channels(modes: Modes) -> Modes:
+    """The table of a fit that was given one series, and not a set of one channel."""
+    axis = modes.valid.ndim - 1
+    return jax.tree.map(lambda v: v.squeeze(axis) if v.ndim > axis + 1 else v, modes)
+
+
+def _lifetime(modes: Modes) -> Array:
+    xp, still = namespace(modes.damping), modes.damping == 0
+    undamped = xp.where(modes.valid, np.inf, 0.0)
+    lifetime = xp.where(still, undamped, 1 / xp.where(still, 1, modes.damping))
+    if modes._lifetime_error is None:
+        return lifetime
+    return xp.where(modes._holds_errors, modes._lifetime_error, lifetime)
+
+
+def _coefficient(modes: Modes) -> Array:
+    xp, phase = namespace(modes.phase), modes.phase
+    # The sine of the float π is not quite zero.
+    sine = xp.sin(phase) - xp.where(abs(phase) == np.pi, xp.sin(constant(phase)), 0)
+    coefficient = modes.amplitude * (xp.cos(phase) + 1j * sine)
+    if modes._coefficient_error is None:
+        return coefficient
+    return xp.where(along_rows(modes._holds_errors, phase), modes._coefficient_error, coefficient)
+
+
+def along_rows(values: Array, like: Array) -> Array:
+    """Values (..., rank), with room for any axes of channels that `like` has before its last."""
+    return values[(..., *[None] * (like.ndim - values.ndim), slice(None))]
 
 
 def _damping_ratio(modes: Modes) -> Array:

@@ -1,30 +1,39 @@
 """The result of `fit_response`."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.namespace import Shared, evaluate_on_host
 from jaxslra.backend.pytrees import pytree
-from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.arrays import as_integer
-from jaxslra.inputs.response import as_frequencies, as_input
-from jaxslra.results import decomposition, transfer
-from jaxslra.results.modes import Modes, table
-from jaxslra.results.printing import Parts, brief
-from jaxslra.results.result import Result
+from jaxslra.inputs.response import as_frequencies, as_input, with_input_axes
+from jaxslra.model.state_space import Estimate
+from jaxslra.results import diagnostics, realization, transfer
+from jaxslra.results.evaluation import signal_steps
+from jaxslra.results.modal import Modal, TableFormula, has_unresolved
+from jaxslra.results.modes import HELD
+from jaxslra.results.printing import Parts, brief, with_error
+from jaxslra.results.result import Run
 from jaxslra.results.transfer import Terms
+
+# A pole that `stable=True` holds on the unit circle is there up to this rounding.
+ON_CIRCLE = 1e-12
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Response(Result):
+class Response(Modal):
     """What `fit_response` returns. It is a pytree, and prints as a summary with a table of modes.
 
-    Every array has the batch's leading axes, and a batch indexes like a `Fit`.
+    Every array has the batch's leading axes, and a batch indexes like a `Fit`. After
+    `multi_input=True`, amplitudes, impulse responses and frequency responses have an axis of the
+    inputs before their last.
 
     Attributes:
         signal: The fitted output with all its terms, shaped like `x`, with its gaps filled.
@@ -34,51 +43,36 @@ class Response(Result):
         stationarity: As for a `Fit`.
     """
 
-    _terms: Terms  # what it has beside the modes of its impulse response, which `_estimate` holds
+    _terms: Terms
 
-    @property
-    def poles(self) -> jax.Array:
-        """The poles of the impulse response, shape `(..., rank)`, by frequency and then damping."""
-        return self._each(decomposition.poles)
+    _REMEDY = "Raise `rank`, or try `delay`, `offset`, `transient` or `ar_weights`."
+    _GROWING = "an unstable pole, so that a simulation grows without bound. Pass stable=True."
 
     @property
     def offset(self) -> jax.Array:
         """The constant in each output, shaped like `signal` without its last axis, or else zero."""
         return self._series(transfer.offset, self._terms, length=1)[..., 0]
 
-    def modes(self, dt: ArrayLike | None = None) -> Modes:
-        """The modes of the impulse response `h[k]`. Amplitude and phase refer to lag 0.
+    @property
+    def offset_error(self) -> jax.Array:
+        """The standard error of `offset`; for complex data, of each part."""
+        options: dict[str, Any] = {"length": self._samples, "dtype": self.cost.dtype}
+        return self._series(transfer.offset_error, self._terms, **options)[..., 0]
 
-        Args:
-            dt: As for `Fit.modes`. It changes the rates, and not the amplitudes.
+    @property
+    def delay(self) -> jax.Array:
+        """The delay of the input in the unit of `dt`, as given or fitted, shape `(...)`."""
+        return self._each(transfer.delay, self._terms, error=False)
 
-        Examples:
-            >>> u = np.random.default_rng(0).standard_normal(200)
-            >>> x = np.convolve(u, 3 * np.exp(-0.1 * np.arange(200)))[:200]
-            >>> print(jaxslra.fit_response(x, u, 1).modes())
-            frequency  damping  amplitude  phase
-                    0      0.1          3      0
-        """
-        return self._table(dt, errors=False)
-
-    def mode_errors(self, dt: ArrayLike | None = None) -> Modes:
-        """The standard error of each entry of `modes(dt)`, as for `Fit.mode_errors`.
-
-        It allows for the offset, the feedthrough and the transient, and takes the input as exact.
-
-        Args:
-            dt: As for `modes`.
-
-        Examples:
-            >>> u, noise = np.random.default_rng(0).standard_normal((2, 200))
-            >>> x = np.convolve(u, 0.9 ** np.arange(200))[:200] + 0.1 * noise
-            >>> print(f"{jaxslra.fit_response(x, u, 1).mode_errors().damping[0]:.0e}")
-            7e-04
-        """
-        return self._table(dt, errors=True)
+    @property
+    def delay_error(self) -> jax.Array:
+        """The standard error of `delay`. It is zero if that was given, or lies on a limit."""
+        return self._each(transfer.delay, self._terms, error=True, samples=self._samples)
 
     def impulse_response(self, steps: int) -> jax.Array:
         """`h[0], ..., h[steps - 1]`, with the feedthrough as `h[0]` if there is one.
+
+        The lags count from the delayed input, so it does not include `delay`.
 
         Args:
             steps: How many lags.
@@ -97,6 +91,8 @@ class Response(Result):
 
     def frequency_response(self, frequency: ArrayLike) -> jax.Array:
         """`H(f) = Σ_k h[k]·exp(-2πi·f·k·dt)`, as the rational function that this sum is.
+
+        It includes the factor by which `delay` filters the input.
 
         Args:
             frequency: A number, or shape `(..., count)`, in cycles for each unit of the fit's time.
@@ -123,10 +119,11 @@ class Response(Result):
         )
 
     def simulate(self, input: ArrayLike) -> jax.Array:
-        """The output for another input, from rest: with the offset, and without the transient.
+        """The output for another input, from rest: with the delay and the offset, but no transient.
 
         Args:
-            input: Shape `(..., m)`, of any length. Leading axes broadcast to those of `signal`.
+            input: Shape `(..., m)` or, after `multi_input=True`, `(..., inputs, m)`, of any
+                length. Leading axes broadcast as they do in the fit.
 
         Returns:
             Shaped like `signal`, with m samples.
@@ -137,26 +134,99 @@ class Response(Result):
             >>> jaxslra.fit_response(x, u, 1).simulate(np.ones(3)).round(6).tolist()
             [1.0, 1.5, 1.75]
         """
-        values = as_input(input, self.signal.shape[:-1])
+        multi_input, inputs = self._terms.multi_input, self._terms.modal.shape[-2]
+        leading = self.status.shape if multi_input else self.signal.shape[:-1]
+        values = with_input_axes(
+            as_input(input, leading, multi_input), self._has_channels, multi_input
+        )
+        if values.shape[-2] != inputs:
+            raise ValueError(f"`input` has {values.shape[-2]} inputs, but the fit had {inputs}.")
         dtype = np.result_type(self.signal.dtype, np.complex64 if values.dtype == complex else bool)
-        if not (self._has_channels and values.ndim > 1):
-            values = values[..., None, :]
         length = values.shape[-1]
         return self._series(
-            transfer.simulate, self._terms, Shared(values, 2), length=length, dtype=dtype
+            transfer.simulate, self._terms, Shared(values, 3), length=length, dtype=dtype
+        )
+
+    def state_space(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """`(A, B, C, D)`, with `x[n+1] = A·x[n] + B·u[n]` and `y[n] = C·x[n] + D·u[n]`.
+
+        From a zero state it gives `simulate(u)` less the offset. The matrices are real for real
+        data, and `scipy.signal.dlsim` and python-control take them. There are `rank` states for
+        each input or for each output, whichever are fewer, and one for each sample of each input's
+        delay.
+
+        Raises:
+            ValueError: If the delay is negative or traced.
+
+        Examples:
+            >>> u = np.random.default_rng(0).standard_normal(200)
+            >>> x = np.convolve(u, 0.5 ** np.arange(200))[:200]
+            >>> a, b, c, d = jaxslra.fit_response(x, u, 1).state_space()
+            >>> print(f"{a[0, 0]:.4f} {(c @ b)[0, 0]:.4f} {d[0, 0]:.4f}")
+            0.5000 0.5000 1.0000
+        """
+        delay = np.zeros(()) if self._terms.delay is None else known_values(self._terms.delay)
+        if delay is None:
+            raise ValueError(
+                "The delay sets the number of states, so it cannot be traced. Call `state_space` "
+                "outside jax.jit, vmap and grad."
+            )
+        if (delay < 0).any():
+            raise ValueError(
+                "A negative delay lets the output lead the input, which no state space can "
+                "express. Move the input earlier, and fit again."
+            )
+        return self._each(
+            realization.state_space, self._terms, taps=math.ceil(delay.max(initial=0))
         )
 
     @property
-    def _extra_columns(self) -> int:
-        return self._terms.source.extra_columns(self._rank)
+    def _width(self) -> int:
+        return self._rank * self._terms.modal.shape[-2]
 
-    def _table(self, dt: Any, errors: bool, **options: Any) -> Modes:
-        step = arguments.as_time_step(dt)
-        more = self._terms, None if step is None else Shared(step, 0)
-        options |= {"errors": errors, "has_channels": self._has_channels, "samples": self._samples}
-        return self._each(transfer.modes, *more, **options)
+    def _table_source(self) -> tuple[TableFormula, Any]:
+        return transfer.modes, self._terms
 
-    def _model_parts(self) -> Parts:
-        modes, errors = (self._table(None, flag, run=evaluate_on_host) for flag in (False, True))
-        _, rows, notes = table(modes, errors)
-        return [f"offset {brief(self.offset)}"] * self._terms.source.offset, rows, notes
+    def _model_flags(self, run: Run) -> tuple[Array, Array]:
+        return self._each(_flags, self._terms, samples=self._samples, run=run)
+
+    def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._each(_curves, self._terms, samples=self._samples, run=evaluate_on_host)
+
+    def _model_parts(self, residual: diagnostics.Residual) -> Parts:
+        terms, above = self._terms, []
+        _, (_, rows, notes) = self._printed_table(with_errors=not residual.exact)
+        host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
+        if terms.delay is not None:
+            delay, error = (
+                self._each(transfer.delay, terms, error=e, **host) for e in (False, True)
+            )
+            is_held = terms.delay_is_free is not None and not jax.device_get(terms.delay_is_free)
+            above.append(f"delay {with_error(float(delay), float(error))}{'†' * is_held}")
+            notes += [HELD] * (is_held and HELD not in notes)
+        if terms.has_offset:
+            offset = self._each(transfer.offset, terms, **host)[..., 0]
+            error = self._each(transfer.offset_error, terms, **host)[..., 0]
+            is_simple = offset.size == 1 and offset.dtype.kind == "f"
+            above.append(
+                f"offset {with_error(offset[0], error[0]) if is_simple else brief(offset)}"
+            )
+        is_unstable = self._each(_is_unstable, run=evaluate_on_host)
+        return above, rows, notes + [f"Warning: the model has {self._GROWING}"] * bool(is_unstable)
+
+    def _sampling_notes(self) -> list[str]:
+        paired = "Output i sees only input i. If each sees all of them, pass multi_input=True."
+        return super()._sampling_notes() + [paired] * self._terms.paired_inputs
+
+
+def _is_unstable(estimate: Estimate) -> Array:
+    return (abs(estimate.state_space.forward_poles().values) > 1 + ON_CIRCLE).any(-1)
+
+
+def _flags(estimate: Estimate, terms: Terms) -> tuple[Array, Array]:
+    return _is_unstable(estimate), has_unresolved(estimate, terms, transfer.modes)
+
+
+def _curves(estimate: Estimate, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    errors = transfer.signal_errors(estimate, terms)
+    return signal_steps(estimate) + 0 * estimate.scale[..., None], errors[..., :0], errors

@@ -1,23 +1,35 @@
-"""What every result of a fit shares: how it ended, its batch, and how it prints."""
+"""What every result of a fit shares: how it ended, its batch, its warnings and its tables."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.namespace import Shared, evaluate, take_from_batch
+from jaxslra.backend.namespace import Shared, evaluate, evaluate_on_host, take_from_batch
 from jaxslra.inputs import result_arguments as arguments
+from jaxslra.inputs.arrays import as_integer
+from jaxslra.inputs.calendar.frames import series_frame
 from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.status import Status
-from jaxslra.results import covariance, summary
+from jaxslra.results import covariance, diagnostics
+from jaxslra.results.diagnostics import Diagnostics, Residual
+from jaxslra.results.evaluation import is_uneven
 from jaxslra.results.printing import Parts, Printed, describe, printable
+
+if TYPE_CHECKING:
+    from jaxslra.inputs.calendar.frames import DataFrame
 
 # The fields of an `Estimate` that a batch may share, and the axes that each has for one series.
 _SHARED = {"dt": 0, "start_time": 0, "times": 1, "positions": 1, "variance": 0, "correlation": 0}
+# A larger batch, in samples, would take over a second to examine, and prints only its statuses.
+MOST_EXAMINED = 2_000_000
+# `evaluate`, or `evaluate_on_host` for what is printed.
+Run = Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +43,12 @@ class Result(Printed):
     stationarity: jax.Array
     _estimate: Estimate
 
+    # How to add what the model lacks, and what a batch says of its `growing` and
+    # `ill_conditioned` series.
+    _REMEDY: ClassVar[str]
+    _GROWING: ClassVar[str] = ""
+    _ILL_CONDITIONED: ClassVar[str]
+
     @property
     def converged(self) -> jax.Array:
         """Whether `stationarity` reached `tol`, or 1e-6 where rounding allowed no further step."""
@@ -38,13 +56,58 @@ class Result(Printed):
 
     @property
     def noise_sd(self) -> jax.Array:
-        """The noise level at unit weight, `√(cost / (samples - parameters))`, shape `(...)`.
+        """The noise level at unit weight, shape `(...)`: as it was given, or `√(cost / dof)`.
 
         For complex data it is that of the real and of the imaginary part, and with `ar_weights`
         that of the innovations. Under a robust loss it is the level that gives the right standard
         errors. For `loss="poisson"` it is 1, and a sample's variance is the signal itself.
         """
-        return self._each(_noise_sd, extra=self._extra_columns, dtype=self.cost.dtype)
+        return self._each(_noise_sd, dtype=self.cost.dtype)
+
+    @property
+    def dof(self) -> jax.Array:
+        """The observed samples less the free parameters, shape `(...)`. A complex one counts twice.
+
+        Unless the noise level is known, an interval takes Student's t with this many degrees.
+        """
+        return self._each(covariance.degrees_of_freedom)
+
+    def diagnostics(self) -> Diagnostics:
+        """What the printed result warns of, as boolean arrays that a traced program can mask on.
+
+        Returns:
+            A record of `growing`, `correlated`, `ill_conditioned` and `missed_peak`, each `(...)`.
+
+        Examples:
+            >>> x = np.cos(0.3 * np.arange(200)) + 0.5 * np.cos(1.3 * np.arange(200))
+            >>> [bool(jaxslra.fit(x, rank).diagnostics().missed_peak) for rank in (2, 4)]
+            [True, False]
+        """
+        return self._diagnose(evaluate)
+
+    def to_frame(self, x: Any, forecast: int = 0) -> "DataFrame":
+        """A pandas DataFrame with the columns `observed`, `signal`, `error` and `residual`.
+
+        `error` is the standard error of `signal`, and `residual` is `observed - signal`. A batch
+        or a set of channels has one more level of columns for each leading axis.
+
+        Args:
+            x: The data that was fitted. Its index, or else the fit's time, labels the rows.
+            forecast: How many rows to add after the data of a `Fit`. The index is continued.
+
+        Examples:
+            >>> x = np.arange(200.0) ** 2
+            >>> jaxslra.fit(x, 3).to_frame(x, forecast=2).signal.tail(2).round(4).to_dict()
+            {200: 40000.0, 201: 40401.0}
+        """
+        observed = arguments.as_fitted_data(x, self.signal.shape)
+        forecast = self._as_forecast(forecast)
+        steps, signal, error = self._curves(forecast)
+        missing = np.full((*observed.shape[:-1], forecast), np.nan, signal.dtype)
+        observed = np.concatenate([observed, missing], axis=-1)
+        columns = {"observed": observed, "signal": signal, "error": error}
+        columns["residual"] = observed - signal
+        return series_frame(x, columns, self._shared_times(steps), self._samples - 1)
 
     @property
     def message(self) -> str:
@@ -81,9 +144,9 @@ class Result(Printed):
         return self._estimate.state_space.b.shape[-1]
 
     @property
-    def _extra_columns(self) -> int:
-        """How many amplitudes a channel has beyond one for each pole."""
-        return 0
+    def _width(self) -> int:
+        """About how many columns a formula holds for each channel."""
+        return self._rank
 
     @property
     def _samples(self) -> int:
@@ -104,12 +167,12 @@ class Result(Printed):
         formula: Callable[..., Any],
         *more: Any,
         samples: int = 0,
-        run: Callable[..., Any] = evaluate,
+        run: Run = evaluate,
         **static: Any,
     ) -> Any:
         """`formula(estimate, *more, **static)` for each series. It works on `samples` times."""
         channels = self._estimate.observed.shape[-2]
-        entries = channels * self._rank * (self._rank + samples)
+        entries = channels * self._width * (self._width + samples)
         return run(formula, (self._marked_estimate, *more), self.status.ndim, entries, **static)
 
     def _series(self, formula: Callable[..., Any], *more: Any, length: int, **static: Any) -> Any:
@@ -118,6 +181,62 @@ class Result(Printed):
         static["has_channels"] = self._has_channels
         return self._each(_like_signal, *more, samples=length, series=formula, **static)
 
+    def _at(
+        self, formula: Callable[..., Any], t: Any, dtype: np.dtype, *more: Any, samples: int = 0
+    ) -> Any:
+        """`_series` for a formula of the user's times `t`, which is its last argument."""
+        t = arguments.as_prediction_times(t, self.status.shape)
+        times = Shared(t if t.ndim else t[None], 1)
+        length = samples + math.prod(t.shape[-1:])
+        return self._series(formula, *more, times, length=length, dtype=dtype, scalar=not t.ndim)
+
+    def _diagnose(self, run: Run) -> Diagnostics:
+        correlated, has_peak = self._each(_residual_flags, samples=self._samples, run=run)
+        growing, ill_conditioned = self._model_flags(run)
+        return Diagnostics(growing, correlated, ill_conditioned, has_peak)
+
+    def _model_flags(self, run: Run) -> tuple[Array, Array]:
+        """`growing` and `ill_conditioned`."""
+        raise NotImplementedError
+
+    def _as_forecast(self, steps: object) -> int:
+        """How many samples to add after the data."""
+        if as_integer(steps, "forecast", minimum=0):
+            raise ValueError(
+                f"A {type(self).__name__} does not continue by itself. Leave `forecast` out, and "
+                "use its `simulate` or `predict`."
+            )
+        return 0
+
+    def _curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The steps of the samples and of a forecast, and the signal and its error there."""
+        if not printable(self.status, self):
+            raise TypeError("The fit is traced. Make tables and plots outside jit, vmap and grad.")
+        steps, future, error = self._model_curves(forecast)
+        signal, shape = jax.device_get(self.signal), self.signal.shape[:-1]
+        with np.errstate(over="ignore"):
+            future = future.reshape(*shape, forecast).astype(signal.dtype)
+            error = error.reshape(*shape, steps.shape[-1]).astype(self.cost.dtype)
+        return steps, np.concatenate([signal, future], axis=-1), error
+
+    def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The steps of `_curves`, the forecast alone, and the errors."""
+        raise NotImplementedError
+
+    def _shared_times(self, steps: np.ndarray, dt: Array | None = None) -> np.ndarray:
+        """Steps as times in the fit's unit; the samples' numbers if the series differ in them."""
+        own, start = jax.device_get((self._estimate.dt, self._estimate.start_time))
+        dt = own if dt is None else dt
+        times = steps if dt is None else steps * np.asarray(dt)[..., None]
+        if start is not None:
+            is_whole = start.dtype.kind in "iu"
+            times = start[..., None] + (np.rint(times).astype(start.dtype) if is_whole else times)
+        rows = times.reshape(-1, times.shape[-1])
+        if not len(rows) or (rows != rows[0]).any():
+            return np.arange(steps.shape[-1])
+        counted = dt is None and start is None and not is_uneven(self._estimate)
+        return rows[0].astype(int) if counted else rows[0]
+
     def _parts(self) -> Parts:
         name = type(self).__name__
         if not printable(self.status, self):
@@ -125,37 +244,74 @@ class Result(Printed):
         status, cost, stationarity, iterations = jax.device_get(
             (self.status, self.cost, self.stationarity, self.iterations)
         )
-        used = np.sum(jax.device_get(self._estimate.state_space.role) != UNUSED, axis=-1)
-        title = f"{name} of shape {self.signal.shape} at rank {self._rank if status.ndim else used}"
+        title = f"{name} of shape {self.signal.shape} {self._size_text}"
         faults = self.message.splitlines() if np.any(status != Status.CONVERGED) else []
+        notes = self._sampling_notes()
         if status.ndim:
             done = f"{np.sum(status == Status.CONVERGED)} of {status.size} converged"
-            return [f"{title}: {done}"], [], faults + self._batch_warnings(status)
+            return [f"{title}: {done}"], [], faults + self._batch_warnings(status) + notes
         ending = f"{title}: {Status(int(status)).name.lower()}"
         if status > Status.STALLED:
             return [ending], [], faults
         progress = f"cost {cost:.9g}, stationarity {stationarity:.1e}, {iterations} iterations"
-        above, rows, below = self._model_parts()
-        return [ending, f"{progress}; rates are per {self._unit}", *above], rows, below + faults
+        residual = self._each(diagnostics.examine, samples=self._samples, run=evaluate_on_host)
+        above, rows, below = self._model_parts(residual)
+        below += residual.warnings(self._REMEDY) + notes + faults
+        return [ending, progress + self._unit_text, *above], rows, below
 
     @property
-    def _unit(self) -> str:
-        return summary.unit_of_time(self._estimate, None)
+    def _size_text(self) -> str:
+        used = np.sum(jax.device_get(self._estimate.state_space.role) != UNUSED, axis=-1)
+        return f"at rank {self._rank if self.status.ndim else used}"
 
-    def _model_parts(self) -> Parts:
-        """How the model of one known series prints, with its warnings."""
+    @property
+    def _unit_text(self) -> str:
+        return ""
+
+    def _model_parts(self, residual: Residual) -> Parts:
+        """How the model of one known series prints, with its own warnings."""
         raise NotImplementedError
 
+    def _sampling_notes(self) -> list[str]:
+        if self._estimate.index_rounding is None:
+            return []
+        share = np.max(jax.device_get(self._estimate.index_rounding), initial=0)
+        return [
+            f"The index was taken for an even grid with rounding, of up to {share:.2g} of a step. "
+            "If its stamps are exact, pass them as `times`."
+        ]
+
     def _batch_warnings(self, status: np.ndarray) -> list[str]:
-        return []
+        if self.signal.size > MOST_EXAMINED:
+            return []
+        found = self._diagnose(evaluate_on_host)
+        texts = {
+            self._GROWING: found.growing,
+            f"a correlated residual, so the errors can be far too small. {self._REMEDY}": (
+                found.correlated
+            ),
+            self._ILL_CONDITIONED: found.ill_conditioned,
+            "a peak that the fit may have missed.": found.missed_peak,
+        }
+        return [
+            f"Warning: {len(places)} series, such as fit[{', '.join(map(str, places[0]))}], "
+            f"with {text}"
+            for text, flags in texts.items()
+            if len(places := np.argwhere(flags & (status <= Status.STALLED)))
+        ]
+
+
+def _residual_flags(estimate: Estimate) -> tuple[Array, Array]:
+    found = diagnostics.examine(estimate)
+    return found.correlation != 0, found.has_peak
 
 
 def _converged(status: Array) -> Array:
     return status == int(Status.CONVERGED)
 
 
-def _noise_sd(estimate: Estimate, extra: int, dtype: np.dtype) -> Array:
-    return (estimate.scale * covariance.noise_sd(estimate, extra)).astype(dtype)
+def _noise_sd(estimate: Estimate, dtype: np.dtype) -> Array:
+    return (estimate.scale * covariance.noise_sd(estimate)).astype(dtype)
 
 
 def _like_signal(

@@ -1,31 +1,51 @@
 """The formulas behind a `Response`. Each takes the `Estimate` of its modes, and its `Terms`."""
 
 import dataclasses
-from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
-from jaxslra.backend.convolution import convolve
-from jaxslra.backend.namespace import substitute
-from jaxslra.backend.pytrees import exportable
+from jaxslra.backend.namespace import constant, lower_inverse, substitute
+from jaxslra.backend.powers import powers
+from jaxslra.backend.precision import EPS
+from jaxslra.model.axes import record, static
 from jaxslra.model.state_space import Estimate, StateSpace
-from jaxslra.observations.input import Input
+from jaxslra.observations.drive import Drive
 from jaxslra.results import covariance, decomposition
-from jaxslra.results.covariance import tangent_system
+from jaxslra.results.covariance import Jacobian, halves, tangent_system
+from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import map_states, outputs
 from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import triangular_form
 
 
-@exportable
-class Terms(NamedTuple):
-    """What a response has beside the modes of its impulse response, in units of x / scale."""
+@record
+class Terms:
+    """A response's input and amplitudes, for an output in units of x / scale."""
 
-    source: Input
-    transient: Array  # (channels, slots): amplitudes, like those of the impulse response
-    feedthrough: Array  # (channels,)
-    offset: Array
+    has_offset: bool = static()
+    has_feedthrough: bool = static()
+    has_transient: bool = static()
+    periodic: bool = static()
+    multi_input: bool = static()  # whether the user's arrays have the axis of the inputs
+    paired_inputs: bool = static()  # whether each output was given an input of its own
+    input: Array  # (channels, inputs, n)
+    modal: Array  # (channels, inputs, slots): the amplitudes of the impulse responses
+    transient: Array  # (channels, slots)
+    feedthrough: Array  # (channels, inputs)
+    offset: Array  # (channels,)
+    delay: Array | None  # in samples
+    delay_is_free: Array | None  # if it was fitted: whether it lies inside its range
+
+    def as_given(self, values: Array) -> Array:
+        """Values (..., inputs, count), without that axis if the user's input had none."""
+        return values if self.multi_input else values[..., 0, :]
+
+
+def unfolded(folded: Array, system: StateSpace, period: int) -> Array:
+    """The amplitudes of h[k], from those of Σ_j h[k + j·period], for forward states."""
+    return folded @ _unfolding(system.matrix, period)[..., None, :, :]
 
 
 def offset(estimate: Estimate, terms: Terms) -> Array:
@@ -33,25 +53,50 @@ def offset(estimate: Estimate, terms: Terms) -> Array:
     return (estimate.scale[..., None] * terms.offset)[..., None]
 
 
+def offset_error(estimate: Estimate, terms: Terms) -> Array:
+    """Shape (..., channels, 1). The offset has the last of the linear columns."""
+    if not terms.has_offset:
+        return 0 * terms.offset.real[..., None]
+    columns = jacobian(estimate, terms)
+    last = np.eye(columns.linear.shape[-2])[:, -1:] + 0 * columns.linear[..., :1]
+    spread = covariance.covariance(estimate, columns)
+    errors = spread.sample_errors(Jacobian(last, 0 * columns.shared[..., :1]))
+    return estimate.scale[..., None, None] * errors
+
+
+def delay(estimate: Estimate, terms: Terms, error: bool) -> Array:
+    """The delay or its standard error, in the fit's unit. It has the last of the shared columns."""
+    xp, dt = namespace(estimate.scale), 1.0 if estimate.dt is None else estimate.dt
+    if terms.delay is None or (error and terms.delay_is_free is None):
+        return xp.zeros_like(estimate.scale)
+    if not error:
+        return dt * terms.delay
+    columns = jacobian(estimate, terms)
+    last = np.eye(columns.shared.shape[-2])[:, -1:] + 0 * columns.shared[..., :1]
+    spread = covariance.covariance(estimate, columns)
+    return dt * spread.errors(Jacobian(0 * columns.linear[..., :1], last))[0][..., 0, 0]
+
+
+def signal_errors(estimate: Estimate, terms: Terms) -> Array:
+    """The standard error of each sample of the fitted output."""
+    columns = jacobian(estimate, terms)
+    errors = covariance.covariance(estimate, columns).sample_errors(columns)
+    return estimate.scale[..., None, None] * errors
+
+
 def impulse_response(estimate: Estimate, terms: Terms, steps: int) -> Array:
-    """Shape (..., channels, steps)."""
-    xp, lags = namespace(estimate.scale), np.arange(float(steps))
-    amplitudes = estimate.state_space.amplitudes
-    modal = outputs(estimate, amplitudes, xp.asarray(lags + terms.source.delay), consecutive=True)
-    if not terms.source.feedthrough:
-        return modal
-    direct = (estimate.scale[..., None] * terms.feedthrough)[..., None]
-    return xp.concatenate([direct, modal], axis=-1)[..., :steps]
+    """Shape (..., channels, [inputs,] steps)."""
+    return terms.as_given(_impulse_responses(estimate, terms, steps))
 
 
 def simulate(estimate: Estimate, terms: Terms, values: Array) -> Array:
-    """The output for an input of shape (..., channels or 1, m)."""
-    response = impulse_response(estimate, terms, values.shape[-1])
-    return convolve(response, values) + offset(estimate, terms)
+    """The output for inputs of shape (..., channels or 1, inputs, m)."""
+    responses = _impulse_responses(estimate, terms, values.shape[-1])
+    return _delayed(Drive(values), terms)[0].convolve(responses).sum(-2) + offset(estimate, terms)
 
 
 def frequency_response(estimate: Estimate, terms: Terms, frequency: Array) -> Array:
-    """Shape (..., channels, count).
+    """Shape (..., channels, [inputs,] count).
 
     With w = exp(-2πi·f), forward states sum to (I - wA)⁻¹b. Backward ones run with the inverse
     of their matrix, from the state b₀ at the first lag, and sum to (A - wI)⁻¹A·b₀.
@@ -59,52 +104,110 @@ def frequency_response(estimate: Estimate, terms: Terms, frequency: Array) -> Ar
     system = estimate.state_space
     xp, form = namespace(system.matrix), triangular_form(system)
     cycles = frequency if estimate.dt is None else frequency * estimate.dt[..., None]
-    delay = xp.exp(-2j * np.pi * cycles)[..., None, :]
-    start = _states(system, system.first[..., None])
-    backward = system.backward[..., None]
+    step = xp.exp(-2j * np.pi * cycles)[..., None, :]
+    start, backward = first_states(system), system.backward[..., None]
     start = xp.where(backward, system.matrix @ start, start).astype(complex)
     source = form.unitary.mT.conj() @ start
-    lead, trail = xp.where(backward, -delay, 1), xp.where(backward, -1, delay)
+    lead, trail = xp.where(backward, -step, 1), xp.where(backward, -1, step)
     pivots = lead - trail * form.poles[..., None]
     sums = substitute(_next_sums, (source / pivots).mT, (trail / pivots).mT, form.rest).mT
-    modal = system.amplitudes.astype(complex) @ form.unitary @ sums * delay**terms.source.delay
-    return estimate.scale[..., None, None] * (modal + terms.feedthrough[..., None])
+    states = form.unitary @ sums * step ** int(terms.has_feedthrough)
+    response = terms.modal.astype(complex) @ states[..., None, :, :] + terms.feedthrough[..., None]
+    if terms.delay is not None:
+        delay = terms.delay[..., None, None]
+        whole = xp.floor(constant(delay))
+        shift = xp.exp(-2j * np.pi * cycles[..., None, :] * whole)
+        response = response * (shift * (1 + (delay - whole) * (step - 1)))[..., None, :]
+    return terms.as_given(estimate.scale[..., None, None, None] * response)
 
 
-def modes(
-    estimate: Estimate, terms: Terms, dt: Array | None, errors: bool, has_channels: bool
-) -> Modes:
-    """The modes of the impulse response, or their standard errors."""
-    # The table judges whether modes cancel against their sum.
-    lags = namespace(estimate.scale).arange(estimate.observed.shape[-1], dtype=float)
-    total = outputs(estimate, estimate.state_space.amplitudes, lags, True, region="inside")
-    if errors:
-        table = covariance.mode_errors(estimate, total, dt, _observer(estimate, terms))
-    else:
-        table = decomposition.modes(estimate, total, dt)
-    if has_channels:
-        return table
-    amplitude, phase = table.amplitude[..., 0, :], table.phase[..., 0, :]
-    return dataclasses.replace(table, amplitude=amplitude, phase=phase)
+def modes(estimate: Estimate, terms: Terms, axis: TimeAxis, errors: bool) -> Modes:
+    """The modes of the impulse responses, or their standard errors."""
+    xp, slots = namespace(estimate.scale), terms.modal.shape[-1]
+    lags = xp.arange(estimate.observed.shape[-1], dtype=float)
+    columns: Jacobian = jacobian(estimate, terms) if errors else None  # type: ignore[assignment]
+
+    def of_input(k: int) -> Modes:
+        own = _with_amplitudes(estimate, terms.modal[..., k, :])
+        # The table judges whether modes cancel against their sum.
+        total = outputs(own, own.state_space.amplitudes, lags, True, region="inside")
+        if not errors:
+            return decomposition.modes(own, total, axis)
+        own_first = columns._replace(linear=xp.roll(columns.linear, -k * slots, axis=-2))
+        return covariance.mode_errors(own, total, axis, own_first)
+
+    tables = [of_input(k) for k in range(terms.modal.shape[-2])]
+    first = tables[0]
+    if not terms.multi_input:
+        return first
+    joined = jax.tree.map(
+        lambda *rows: xp.stack(rows, -2) if rows[0].ndim > first.valid.ndim else rows[0], *tables
+    )
+    return dataclasses.replace(joined, resolved=xp.stack([t.resolved for t in tables]).all(0))
 
 
-def _observer(estimate: Estimate, terms: Terms) -> covariance.Observe:
-    """From the Jacobian of the impulse response to that of the output, with its further terms."""
-    xp, source = namespace(estimate.scale), terms.source
-    slots, lags = terms.transient.shape[-1], np.arange(float(source.values.shape[-1]))
+def jacobian(estimate: Estimate, terms: Terms) -> Jacobian:
+    """That of the output. Its linear columns are in the order of the engine's amplitudes."""
+    xp, n, first_lag = namespace(estimate.scale), terms.input.shape[-1], int(terms.has_feedthrough)
+    drive, slope = _delayed(Drive(terms.input, n if terms.periodic else None), terms)
 
-    def observe(columns: Array) -> Array:
-        columns = _within(columns, tangent_system(estimate), lags)
-        linear, on_poles = xp.split(convolve(columns, source.values[..., None, :]), 2, axis=-2)
-        if source.transient:
-            system = estimate.state_space._replace(amplitudes=terms.transient)
-            free = tangent_system(estimate._replace(state_space=system))
-            columns = _states(free, xp.asarray(lags + source.delay)[None], consecutive=True)
-            linear = xp.concatenate([linear, columns[..., :slots, :]], axis=-2)
-            on_poles = on_poles + columns[..., slots:, :]
-        return xp.concatenate([linear, source.plain_columns(), on_poles], axis=-2)
+    def columns_of(amplitudes: Array) -> Array:
+        system = tangent_system(_with_amplitudes(estimate, amplitudes))
+        states = _states(system, xp.arange(n, dtype=float)[None] + first_lag, consecutive=True)
+        return lower_inverse(_unfolding(system.matrix, n)) @ states if terms.periodic else states
 
-    return observe
+    at_lags = xp.stack([columns_of(row) for row in xp.moveaxis(terms.modal, -2, 0)], axis=-3)
+    driven = halves(drive.later(first_lag).for_rows().convolve(at_lags))
+    linear, shared = list(xp.moveaxis(driven.linear, -3, 0)), driven.shared.sum(-3)
+    if terms.has_transient:
+        free = halves(columns_of(terms.transient))
+        linear, shared = [*linear, free.linear], shared + free.shared
+    linear += [drive.values] * terms.has_feedthrough
+    linear += [xp.ones_like(drive.values[..., :1, :])] * terms.has_offset
+    columns = Jacobian(xp.concatenate(linear, axis=-2), shared)
+    if terms.delay_is_free is None:
+        return columns
+    responses = (terms.modal[..., None] * halves(at_lags).linear).sum(-2)
+    moved = slope.later(first_lag).convolve(responses) + terms.feedthrough[..., None] * slope.values
+    shared = xp.concatenate([shared, moved.sum(-2, keepdims=True)], axis=-2)
+    return columns._replace(
+        shared=shared, moving=xp.where(terms.delay_is_free, 1.0, 0.0)[..., None]
+    )
+
+
+def first_states(system: StateSpace) -> Array:
+    """The states at the first lag, as a column."""
+    return _states(system, system.first[..., None])
+
+
+def _impulse_responses(estimate: Estimate, terms: Terms, steps: int) -> Array:
+    xp, (*leading, channels, inputs, slots) = namespace(estimate.scale), terms.modal.shape
+    lags = xp.arange(steps, dtype=float) + terms.has_feedthrough
+    rows = terms.modal.reshape(*leading, channels * inputs, slots)
+    modal = outputs(estimate, rows, lags, consecutive=True)
+    modal = modal.reshape(*leading, channels, inputs, steps)
+    if not terms.has_feedthrough:
+        return modal
+    direct = (estimate.scale[..., None, None] * terms.feedthrough)[..., None]
+    return xp.concatenate([direct, modal], axis=-1)[..., :steps]
+
+
+def _delayed(drive: Drive, terms: Terms) -> tuple[Drive, Drive]:
+    if terms.delay is None:
+        return drive, drive
+    return drive.delayed(terms.delay[..., None, None, None])
+
+
+def _unfolding(matrix: Array, period: int) -> Array:
+    """I - matrix^period, kept invertible for a pole that rounding cannot tell from the circle."""
+    xp = namespace(matrix)
+    identity = xp.broadcast_to(xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    counts = xp.full_like(constant(matrix.real[..., :1, :]), period)
+    return (1 + 2 * EPS) * identity - powers(matrix, identity, counts, period.bit_length())
+
+
+def _with_amplitudes(estimate: Estimate, amplitudes: Array) -> Estimate:
+    return estimate._replace(state_space=estimate.state_space._replace(amplitudes=amplitudes))
 
 
 def _next_sums(sums: Array, start: Array, factor: Array, rest: Array) -> Array:
@@ -115,8 +218,3 @@ def _states(system: StateSpace, steps: Array, consecutive: bool = False) -> Arra
     """The states at the lags that the fit used, and zero at others."""
     options = {"generator": False, "consecutive": consecutive}
     return map_states(lambda states, _: states, system, steps, region="inside", **options)
-
-
-def _within(columns: Array, system: StateSpace, lags: Array) -> Array:
-    used = (lags >= system.first[..., None]) & (lags <= system.last[..., None])
-    return namespace(columns).where(used[..., None, :], columns, 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.control import cond, placeholder, scan, select, switch, while_loop
 from jaxslra.engine.shell import Engine, Point
 from jaxslra.model.poles import UNUSED, Poles
@@ -64,7 +65,7 @@ def search(engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike =
     poles, iterations = scan(
         follow, hint.resized(config.max_rank + SEARCH.spare_slots), plans, stopping
     )
-    return Descent(engine.evaluate(poles.resized(config.max_rank)), iterations[-1])
+    return Descent(engine.evaluate(engine.trial(poles.resized(config.max_rank))), iterations[-1])
 
 
 def _follow(
@@ -82,7 +83,7 @@ def _follow(
     def attempt(state: _State) -> _State:
         move = _next_move(plan, state, spare_slots=slots - problem.rank)
         pool = _pool(engine, rules, plan, state, move, hint.resized(slots + 1))
-        start = start_from(problem, pool, slots, move.extra_poles)
+        start = engine.trial(start_from(problem, pool, slots, move.extra_poles))
         first, at_rank = state.descents == 0, move.extra_poles == 0
         limits = stopping._replace(
             max_iter=jnp.where(at_rank, stopping.max_iter, SEARCH.rough_steps),
@@ -131,7 +132,8 @@ def _follow(
             latest_scan=latest_scan if plan.exceeds_rank else None,
         )
 
-    no_point, zero = placeholder(engine.evaluate, Poles.of(jnp.zeros(slots))), jnp.zeros((), int)
+    no_trial = placeholder(engine.trial, Poles.of(jnp.zeros(slots)))
+    no_point, zero = placeholder(engine.evaluate, no_trial), jnp.zeros((), int)
     no_scan = placeholder(scanned, no_point, gated) if plan.has_exchanges else None
     initial = _State(
         phase=jnp.where(explore, Phase.FIRST, Phase.HINT).astype(int),
@@ -191,6 +193,19 @@ def _pool(
     return switch(jnp.where(restarts, Phase.FIRST, state.phase), list(sources.values()))
 
 
+def challenge(
+    engine: Engine, stopping: Stopping, start: PyTree, best: Descent, is_first: ArrayLike = False
+) -> tuple[Descent, jax.Array]:
+    """The better of `best` and a descent from `start`, and whether that one is a lower minimum."""
+    limits = stopping._replace(
+        best_cost=jnp.where(is_first, np.inf, best.point.model.cost),
+        best_is_minimum=_is_minimum(stopping, best.point),
+    )
+    result = descend(engine.evaluate, start, trust_region(LOW_RANK), limits)
+    lower = is_first | _is_lower(stopping, result.point, best.point)
+    return select(lower | _finishes(stopping, result.point, best.point), result, best), lower
+
+
 def _is_lower(stopping: Stopping, new: Point, old: Point) -> jax.Array:
     """Whether `new` belongs to a lower minimum than `old`, and is no less sound."""
     lower = new.model.cost < old.model.cost - stopping.margin(old.model.cost)
@@ -201,7 +216,7 @@ def _is_lower(stopping: Stopping, new: Point, old: Point) -> jax.Array:
 def _finishes(stopping: Stopping, new: Point, old: Point) -> jax.Array:
     """Whether `new` has converged, at no higher cost, where `old` has not."""
     gained = _is_minimum(stopping, new) & ~_is_minimum(stopping, old)
-    return gained & (new.model.cost <= old.model.cost)
+    return gained & (new.model.cost <= old.model.cost + stopping.cost_noise(old.model.cost))
 
 
 def _is_minimum(stopping: Stopping, point: Point) -> jax.Array:

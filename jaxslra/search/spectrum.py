@@ -11,7 +11,6 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.fourier import padded_dft
 from jaxslra.backend.linalg import abs2, largest, stored, unit_phasor
 from jaxslra.model.problem import Problem
-from jaxslra.model.weights import Diagonal
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.tuning import SCAN
 
@@ -39,12 +38,6 @@ def taper_rate(index: jax.Array, length: jax.Array) -> jax.Array:
     return jnp.where(index == 0, 0, jnp.where(index % 2 == 1, -size, size))
 
 
-def mode_weights(problem: Problem) -> jax.Array:
-    """The weights of a new mode's norm. Whitening by a banded W keeps its pole, and needs none."""
-    weights = problem.weights
-    return weights.values if isinstance(weights, Diagonal) else weights.observed
-
-
 def in_single_precision(residual: jax.Array) -> jax.Array:
     """That is enough to rank the peaks of a residual of unit norm."""
     return residual.astype(np.complex64 if jnp.iscomplexobj(residual) else np.float32)
@@ -57,7 +50,7 @@ def tapered_spectrum(
 
     Also, at each bin, |⟨ρ, u⟩|²/‖u‖² for the complex mode u there: what it would lower the cost by.
     """
-    envelope = mode_weights(problem).astype(np.float32)
+    envelope = problem.envelope.astype(np.float32)
     if rate is not None:
         first, length = problem.window
         exponent = rate * (jnp.arange(problem.n) - first - jnp.where(rate > 0, length - 1, 0))

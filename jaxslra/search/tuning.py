@@ -1,5 +1,6 @@
 """The tuning values of the descent and the search, each with its source."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -133,3 +134,36 @@ class Search(NamedTuple):
 
 
 SEARCH = Search()
+
+
+class Parameters(NamedTuple):
+    """The search of `fit_model`. `benchmarks/models.py` judges a change."""
+
+    # The step of a scan, in radians of the fastest column. Between two points that column keeps
+    # cos²(step/2), or 88%, of its gain.
+    step: float = 0.7
+    least_cells: int = 12
+    # A point hides a higher one within this many steps.
+    neighbour: float = 1.5
+    # The nodes of each kind in a table of arc length; how far the geometric ones approach a limit
+    # of zero, as a ratio; and the share of the length that is spread evenly over them.
+    nodes: int = 13
+    depth: float = 1e6
+    even_share: float = 0.1
+    # The entries of columns that one scan may compute, which take some seconds; and the least
+    # points that it may take. Each effort scales the first, and the candidates by the power 2/3.
+    entries: int = 400_000_000
+    least_points: int = 256
+    efforts: Mapping[str, float] = {"quick": 1 / 8, "normal": 1, "thorough": 8}
+    # The descents after the first scan, and after each later one.
+    candidates: int = 12
+    later_candidates: int = 3
+    # The most points of a scan of several parameters off a grid, and the most turns of each group.
+    scattered_points: int = 4096
+    most_sweeps: int = 6
+    # A chunk of points stays in a core's cache.
+    chunk_entries: int = 2**16
+    widest_chunk: int = 128
+
+
+PARAMETERS = Parameters()

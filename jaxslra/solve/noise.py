@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxslra.backend.control import while_loop
+from jaxslra.backend.control import fori_loop, while_loop
 from jaxslra.backend.linalg import abs2
+from jaxslra.backend.precision import EPS
 from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
@@ -73,8 +74,8 @@ def with_noise(solution: Solution, problem: Problem) -> Solution:
 def _of_counts(solution: Solution, problem: Problem, signal: jax.Array) -> Solution:
     """A count's variance is its mean, so the covariance is the inverse of Fisher's information."""
     loss = expect(problem.loss, Poisson)
-    mean = jnp.maximum(loss.expected(problem.x, signal, problem.diagonal), loss.barrier)
-    weights = problem.diagonal / mean
+    mean = loss.expected(problem.x, signal, problem.diagonal)
+    weights = problem.diagonal / jnp.maximum(mean, _least_mean(loss, mean, problem.diagonal))
     return dataclasses.replace(
         solution,
         weights=Diagonal(weights * (problem.weight_scale / problem.scale)),
@@ -82,6 +83,26 @@ def _of_counts(solution: Solution, problem: Problem, signal: jax.Array) -> Solut
         deviance=solution.cost * problem.scale**2,
         correlation=residual_statistics(Diagonal(weights).whiten(problem.residual(signal)))[1],
     )
+
+
+def _least_mean(loss: Poisson, mean: jax.Array, w: jax.Array) -> jax.Array:
+    """For each channel, the level up to which a few more counts would fill its lowest means.
+
+    A fitted mean near zero is uncertain by that much, so its own size is not its variance. As in
+    the interval of Agresti and Coull, the added counts keep a band from shrinking to nothing.
+    """
+    added = LOSSES.added_counts * loss.least_count * w.max(axis=1, keepdims=True)
+
+    def newton_step(_: jax.Array, level: jax.Array) -> jax.Array:
+        below = jnp.where(mean < level, w, 0)
+        filled = (added + jnp.sum(below * mean, axis=1, keepdims=True)) / (
+            below.sum(axis=1, keepdims=True) + 1e-30
+        )
+        return jnp.minimum(filled, level)
+
+    # Newton's method on this convex, piecewise linear function comes down from one count.
+    level = fori_loop(8, newton_step, jnp.full_like(added, loss.least_count), like=mean)
+    return jnp.maximum(level, loss.barrier)
 
 
 def _of_robust_fit(solution: Solution, problem: Problem, signal: jax.Array) -> Solution:
@@ -123,5 +144,9 @@ def _freedom(problem: Problem) -> jax.Array:
 
 
 def _least_variance(problem: Problem, signal: jax.Array) -> jax.Array:
-    energy = jnp.sum(problem.diagonal * abs2(jnp.where(problem.weights.observed, signal, 0)))
-    return LOSSES.least_noise**2 * energy / jnp.maximum(problem.samples, 1) + 1e-150
+    w, signal = problem.diagonal, jnp.where(problem.weights.observed, signal, 0)
+    level = jnp.sum(w * signal, axis=1, keepdims=True) / (w.sum(axis=1, keepdims=True) + 1e-150)
+    rounding = (LOSSES.rounding_noise * (problem.span + 8) * EPS) ** 2 * abs2(signal)
+    least = jnp.minimum(rounding, LOSSES.least_noise**2 * abs2(signal))
+    least += LOSSES.least_noise**2 * abs2(signal - level)
+    return jnp.sum(w * least) / jnp.maximum(problem.samples, 1) + 1e-150

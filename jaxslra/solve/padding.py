@@ -28,7 +28,8 @@ def capacity_for(data: Data, series: int) -> Capacity:
     """The capacity at which to fit this many series of `data`."""
     channels, n = data.x.shape[-2:]
     rank = data.config.max_rank
-    if data.config.method != "cascade":  # the paper's methods work on the coefficients themselves
+    # The paper's methods work on the coefficients themselves.
+    if data.config.method != "cascade" or not data.observation.can_be_padded:
         return Capacity(channel=channels, slot=rank, time=n)
     if (
         series <= CHUNKS.few_series

@@ -88,6 +88,7 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
     progress, (solution, minimum) = run_rounds(
         fit_round, functools.partial(after_round, data, problem), start
     )
+    solution = solution if given is None else dataclasses.replace(solution, searched=None)
     return conclude_rounds(data, problem, progress, solution), minimum
 
 

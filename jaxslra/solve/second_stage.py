@@ -3,6 +3,8 @@
 Nothing here is differentiated, and on a CPU nothing is vectorised.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -14,7 +16,6 @@ from jaxslra.model.data import Data
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
 from jaxslra.search.newton import Descent, descend
-from jaxslra.search.search import search
 from jaxslra.search.start import given_start
 from jaxslra.search.steps import inverse_hessian_root, trust_region
 from jaxslra.search.stopping import Stopping, final_status
@@ -25,13 +26,15 @@ from jaxslra.solve.solution import Solution, residual_statistics
 def second_stage(data: Data, explore: ArrayLike = True) -> tuple[Solution, Minimum]:
     """Descend from the given start, or search; unless `explore`, only from the hint."""
     engine, stopping = prepare(data)
-    start = given_start(data, engine.problem)
+    start, observation = given_start(data, engine.problem), engine.problem.observation
     if start is None:
-        point, iterations = search(engine, stopping, data.hint, explore)
+        descent, searched = observation.search(engine, stopping, data.hint, explore)
     else:
         rule = trust_region(rules_at(data.rank, data.config.max_rank))
-        point, iterations = descend(engine.evaluate, start, rule, stopping)
-    return conclude(engine, stopping, Descent(point, iterations), point.model)
+        descent, searched = descend(engine.evaluate, engine.trial(start), rule, stopping), None
+    descent = observation.finished(engine, stopping, descent)
+    solution, minimum = conclude(engine, stopping, descent, descent.point.model)
+    return dataclasses.replace(solution, searched=searched), minimum
 
 
 def prepare(data: Data) -> tuple[Engine, Stopping]:

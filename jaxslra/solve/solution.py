@@ -36,6 +36,7 @@ class Solution:
     loss_scale: jax.Array | None = None  # of a robust loss, in the user's units
     # -2·log likelihood up to a constant, where the cost does not give it.
     deviance: jax.Array | None = None
+    searched: jax.Array | None = None  # how far `Observation.search` has looked
 
 
 def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution:
@@ -51,7 +52,7 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
         return leaf if part.shape == leaf.shape else part
 
     system = solution.state_space
-    if system.amplitudes.shape[-2:] != (channels, sizes["slot"]):
+    if (system.amplitudes.shape[-2], system.b.shape[-1]) != (channels, sizes["slot"]):
         system = StateSpace(*map(crop, system, STATE_SPACE_AXES))
     return dataclasses.replace(map_with_axes(crop, solution), state_space=system)
 

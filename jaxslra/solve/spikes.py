@@ -16,21 +16,26 @@ class Spikes(NamedTuple):
     far_out: jax.Array
     # Whether at least three of the five nearest samples are far out, as a fast mode's may be.
     in_burst: jax.Array
+    level: jax.Array  # (channels, 1): the median of the medians
+    # Whether a sample is far from that level, as a burst is that outlasts the nearby samples.
+    far_from_all: jax.Array
 
 
 def find_spikes(x: jax.Array, observed: jax.Array) -> Spikes:
     """The spikes of channels (axis 0). A complex sample is far out if either part is."""
     if jnp.iscomplexobj(x):
-        medians, outside = jax.vmap(_fences, (0, None))(jnp.stack([x.real, x.imag]), observed)
-        median, far_out = jax.lax.complex(*medians), outside.any(axis=0)
+        parts = jax.vmap(_fences, (0, None))(jnp.stack([x.real, x.imag]), observed)
+        median, level = (jax.lax.complex(*part) for part in parts[:2])
+        far_out, far_from_all = (part.any(axis=0) for part in parts[2:])
     else:
-        median, far_out = _fences(x, observed)
+        median, level, far_out, far_from_all = _fences(x, observed)
     padded = jnp.pad(far_out.astype(np.int8), ((0, 0), (2, 2)))
     nearby = sum(padded[:, k : k + x.shape[1]] for k in range(5))
-    return Spikes(median=median, far_out=far_out, in_burst=far_out & (nearby >= 3))
+    return Spikes(median, far_out, far_out & (nearby >= 3), level, far_from_all)
 
 
-def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, ...]:
+    """The medians and their level, and the samples beyond the nearby fences and the overall ones."""
     channels, n = x.shape
     ends = (LOSSES.fence_block // 2, LOSSES.fence_block // 2 + -n % LOSSES.fence_block)
     padded = jnp.pad(jnp.where(observed, x, np.inf), ((0, 0), ends), constant_values=np.inf)
@@ -42,12 +47,15 @@ def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def at_rank(rank: jax.Array) -> jax.Array:
         values = jnp.where(smaller <= rank, windows, -np.inf).max(axis=2)
-        return jnp.repeat(jnp.where(last[..., 0] < 0, 0, values), LOSSES.fence_block, axis=1)[:, :n]
+        return jnp.where(last[..., 0] < 0, np.nan, values)
 
-    low, median, high = (
-        at_rank((last + 2) // 4),
-        at_rank(last // 2),
-        at_rank(last - (last + 2) // 4),
-    )
+    def at_samples(values: jax.Array) -> jax.Array:
+        return jnp.repeat(jnp.nan_to_num(values), LOSSES.fence_block, axis=1)[:, :n]
+
+    low, median, high = map(at_rank, ((last + 2) // 4, last // 2, last - (last + 2) // 4))
     reach = LOSSES.fence * (high - low)
-    return median, observed & ((x < low - reach) | (x > high + reach))
+    far_out = (x < at_samples(low - reach)) | (x > at_samples(high + reach))
+    level = jnp.nanmedian(median, axis=1, keepdims=True)
+    spread = jnp.nanmedian(jnp.maximum(high - level, level - low), axis=1, keepdims=True)
+    far_from_all = abs(x - level) > (1 + 2 * LOSSES.fence) * spread
+    return at_samples(median), jnp.nan_to_num(level), observed & far_out, observed & far_from_all

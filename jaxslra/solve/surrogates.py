@@ -19,6 +19,7 @@ from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.solve.noise import robust_sd
+from jaxslra.solve.solution import residual_statistics
 from jaxslra.solve.spikes import Spikes, find_spikes
 from jaxslra.solve.tuning import LOSSES
 
@@ -27,9 +28,11 @@ class Phase(enum.IntEnum):
     """What the next round does. All but the last search for the modes."""
 
     START = 0
-    WITH_BURSTS = 1  # the start again, with bursts of spikes taken for signal
-    SEARCH = 2
-    NEWTON = 3
+    # Further starts, if the first leaves a doubt. Each surrogate says what they are.
+    SECOND_START = 1
+    THIRD_START = 2
+    SEARCH = 3
+    NEWTON = 4
 
 
 class Target(NamedTuple):
@@ -64,7 +67,11 @@ def first_surrogate(problem: Problem) -> Surrogate:
 
 
 class RobustSurrogate(NamedTuple):
-    """Newton's weights ψ', kept above a share of the weights ψ(r)/r, which always descend."""
+    """Newton's weights ψ', kept above a share of the weights ψ(r)/r, which always descend.
+
+    The first start leaves out the spikes. The second keeps bursts of them, which may be a fast
+    mode. The third also leaves out all that is far from the level of the whole series.
+    """
 
     phase: jax.Array
     best: jax.Array  # the signal of the lowest loss
@@ -101,9 +108,11 @@ class RobustSurrogate(NamedTuple):
         factor = jnp.maximum(jnp.maximum(curvature, self.damping * slope), score / reach + TINY)
         factor /= self.stretch
 
-        spikes, starting = self.spikes, self.phase <= Phase.WITH_BURSTS
-        replaced = spikes.far_out & ~(spikes.in_burst & (self.phase == Phase.WITH_BURSTS))
-        cleaned = jnp.where(replaced, spikes.median, x)
+        spikes, starting = self.spikes, self.phase < Phase.SEARCH
+        replaced = spikes.far_out & ~(spikes.in_burst & (self.phase == Phase.SECOND_START))
+        far_from_all = spikes.far_from_all & (self.phase == Phase.THIRD_START)
+        replaced |= far_from_all
+        cleaned = jnp.where(far_from_all, spikes.level, jnp.where(replaced, spikes.median, x))
         return Target(
             values=jnp.where(starting, cleaned, self.best + slope / factor * residual),
             factor=jnp.where(starting, jnp.where(replaced, LOSSES.replaced_weight, 1), factor),
@@ -115,24 +124,31 @@ class RobustSurrogate(NamedTuple):
         # With full damping a round cannot raise the loss, but for rounding.
         certain = (self.phase == Phase.START) | ((self.phase == Phase.NEWTON) & (self.damping == 1))
         certain &= self.stretch == 1
-        keeps = certain | self._is_no_higher(problem, signal)
         # A given scale leaves the search as the only use of the estimate.
-        renews = keeps & (
-            (self.phase != Phase.NEWTON) | (expect(problem.loss, Robust).scale is None)
-        )
+        renews = (self.phase != Phase.NEWTON) | (expect(problem.loss, Robust).scale is None)
         sd = cond(any_in_batch(renews), lambda: robust_sd(problem, signal), lambda: self.sd, signal)
-        sd = jnp.where(renews, sd, self.sd)
+        # A fit that outliers have taken over has a large scale, at which it would look the better.
+        judge = self._replace(
+            sd=jnp.where(self.phase < Phase.NEWTON, jnp.minimum(sd, self.sd), self.sd)
+        )
+        keeps = certain | judge._is_no_higher(problem, signal)
+        sd, best = jnp.where(keeps & renews, sd, self.sd), jnp.where(keeps, signal, self.best)
         searched = (self.phase == Phase.SEARCH) & (sd > LOSSES.falling_share * self.sd)
+        in_doubt = self.spikes.far_from_all.any() & _is_correlated(problem, best)
         phase = jnp.select(
-            [(self.phase == Phase.NEWTON) | searched, self.phase > Phase.START],
-            [Phase.NEWTON, Phase.SEARCH],
-            jnp.where(self.spikes.in_burst.any(), Phase.WITH_BURSTS, Phase.SEARCH),
+            [
+                (self.phase == Phase.NEWTON) | searched,
+                (self.phase < Phase.SECOND_START) & self.spikes.in_burst.any(),
+                (self.phase < Phase.THIRD_START) & in_doubt,
+            ],
+            [Phase.NEWTON, Phase.SECOND_START, Phase.THIRD_START],
+            Phase.SEARCH,
         )
         damping = jnp.clip(self.damping * jnp.where(keeps, 0.2, 10), LOSSES.least_damping, 1)
         damping = jnp.where(searched, LOSSES.first_damping, damping)
         state = RobustSurrogate(
             phase=phase.astype(jnp.int32),
-            best=jnp.where(keeps, signal, self.best),
+            best=best,
             sd=sd,
             damping=jnp.where(phase == Phase.NEWTON, damping, 1),
             stretch=jnp.where(
@@ -160,17 +176,28 @@ class RobustSurrogate(NamedTuple):
         return loss.cost(x, signal, w) <= old + rounding
 
 
+def _is_correlated(problem: Problem, signal: jax.Array) -> jax.Array:
+    """Whether the residual's signs are correlated, which no outlier can hide."""
+    _, correlation = residual_statistics(jnp.sign(problem.residual(signal)))
+    return correlation**2 * problem.samples > LOSSES.doubtful_correlation**2
+
+
 class CountSurrogate(NamedTuple):
     """A primal-dual interior-point method for the Poisson likelihood.
 
     At the maximum the ratios y = x/s satisfy Jᵀw(y - 1) = 0. Newton's method on s·y = x gives the
     weights y/s, which is Fisher scoring for y = 1. The means and the ratios are kept positive one
     by one, so no fit on the way has to be positive.
+
+    The first start weighs by local means. Where the model cannot follow the counts, as into empty
+    channels, those weights mislead. If its deviance shows that, a second start takes nearly even
+    weights, and each further search counts only if it lowers the deviance.
     """
 
     phase: jax.Array
     mean: jax.Array
     ratio: jax.Array
+    deviance: jax.Array  # for each sample, of the signal that was last kept
 
     @classmethod
     def start(cls, problem: Problem) -> "CountSurrogate":
@@ -182,7 +209,7 @@ class CountSurrogate(NamedTuple):
         # This is the posterior mean under a gamma prior.
         prior = LOSSES.prior_counts * loss.least_count
         mean = (total + prior) / (count + prior / wide_mean)
-        return cls(jnp.int32(Phase.START), mean, jnp.ones_like(mean))
+        return cls(jnp.int32(Phase.START), mean, jnp.ones_like(mean), jnp.zeros(()))
 
     def signal(self, problem: Problem) -> jax.Array:
         return self.mean - expect(problem.loss, Poisson).offset(problem.x)
@@ -191,6 +218,10 @@ class CountSurrogate(NamedTuple):
         loss = expect(problem.loss, Poisson)
         factor = self._factor(loss)
         values = self.signal(problem) + ((problem.x + loss.barrier) / self.mean - 1) / factor
+        is_even = self.phase == Phase.SECOND_START
+        level = problem.x.sum(axis=1, keepdims=True) / problem.window.length
+        values = jnp.where(is_even, problem.x, values)
+        factor = jnp.where(is_even, 1 / (problem.x + level + loss.least_count), factor)
         # Pearson's statistic, with no single sample's term above 100.
         terms = jnp.minimum((problem.x - self.mean) ** 2 / self.mean, 100 * loss.one)
         return Target(values, factor, noise=jnp.sum(problem.diagonal * terms))
@@ -199,20 +230,45 @@ class CountSurrogate(NamedTuple):
         loss = expect(problem.loss, Poisson)
         counts, newton = problem.x + loss.barrier, self.phase == Phase.NEWTON
         change = jnp.where(problem.weights.observed, signal - self.signal(problem), 0)
-        mean = jnp.maximum(signal + loss.offset(problem.x), LOSSES.to_boundary * self.mean)
+        # A new start owes nothing to the means before it.
+        before = jnp.where(
+            self.phase == Phase.SECOND_START, problem.x + loss.least_count, self.mean
+        )
+        mean = jnp.maximum(signal + loss.offset(problem.x), LOSSES.to_boundary * before)
         mean = jnp.where(problem.weights.observed, mean, self.mean)
         ratio = counts / self.mean - self._factor(loss) * change
         ratio = jnp.maximum(ratio, LOSSES.to_boundary * self.ratio)
-        state = CountSurrogate(
-            phase=jnp.where(self.phase == Phase.START, Phase.SEARCH, Phase.NEWTON).astype(np.int32),
-            mean=jnp.maximum(mean, loss.offset(problem.x) / 1e3),
-            ratio=jnp.where(newton, ratio, 1),
+
+        deviance, starting = _rough_deviance(problem, signal), self.phase == Phase.START
+        plausible = LOSSES.plausible_deviance + 3 * jnp.sqrt(2 / problem.samples)
+        keeps = starting | newton | (deviance < jnp.maximum(self.deviance, plausible))
+        in_doubt = jnp.where(starting, deviance, self.deviance) > plausible
+        falls = (deviance > plausible) & (deviance < LOSSES.falling_deviance * self.deviance)
+        phase = jnp.select(
+            [starting & in_doubt, self.phase < Phase.SEARCH, falls & ~newton],
+            [Phase.SECOND_START, Phase.SEARCH, Phase.SEARCH],
+            Phase.NEWTON,
         )
-        return state, jnp.array(True)
+        state = CountSurrogate(
+            phase=phase.astype(np.int32),
+            mean=jnp.where(keeps, jnp.maximum(mean, loss.offset(problem.x) / 1e3), self.mean),
+            ratio=jnp.where(newton, ratio, 1),
+            deviance=jnp.where(keeps, deviance, self.deviance),
+        )
+        return state, keeps
 
     def _factor(self, loss: Poisson) -> jax.Array:
         least = LOSSES.zero_weight / jnp.maximum(self.mean, loss.least_count / 10)
         return jnp.maximum(self.ratio / self.mean, least)
+
+
+def _rough_deviance(problem: Problem, signal: jax.Array) -> jax.Array:
+    """The mean deviance of a signal that may be negative in places, as one on the way can be."""
+    loss, w = expect(problem.loss, Poisson), problem.diagonal
+    positive = jnp.maximum(signal, LOSSES.to_boundary * jnp.minimum(problem.x, loss.least_count))
+    below_zero = 2 * loss.one * jnp.sum(w * jnp.where(w > 0, jnp.maximum(-signal, 0), 0))
+    total = loss.cost(problem.x, positive, w) + below_zero
+    return total * problem.weight_scale / (loss.one**2 * problem.samples)
 
 
 def _moving_sums(values: jax.Array, spacing: int) -> jax.Array:

@@ -27,7 +27,7 @@ class Losses(NamedTuple):
     """The rounds of a loss. `benchmarks/constraints.py` judges a change."""
 
     # The rounds that search for the modes: at the most, and as a rule.
-    max_searches: int = 6
+    max_searches: int = 8
     usual_searches: int = 2
     # A round may leave this share of the last round's move undone, since the next moves on anyway.
     inexact_share: float = 1e-3
@@ -42,6 +42,12 @@ class Losses(NamedTuple):
     newton_reach: float = 1000.0
     # The search goes on while it lowers the noise to this share of what it was.
     falling_share: float = 0.7
+    # For counts it goes on while the deviance falls to this share, and is above what noise gives
+    # for each sample. That is at most 1.17, for means near one.
+    falling_deviance: float = 0.95
+    plausible_deviance: float = 1.3
+    # The signs of white noise are correlated by this many standard errors in one series of 200.
+    doubtful_correlation: float = 3.0
     # The least weight, as a share of the one that guarantees a descent, at first and at the least.
     first_damping: float = 0.03
     least_damping: float = 1e-3
@@ -54,15 +60,18 @@ class Losses(NamedTuple):
     zero_weight: float = 0.01
     # The first weights rest on at least about this many counts, so they err by under a quarter.
     prior_counts: float = 20.0
+    # For errors, this many counts are spread over the lowest means: z²/2 for a band of 95%.
+    added_counts: float = 2.0
     # Each block of this many samples is judged by a window of twice as many around it. Its
     # quartiles then withstand a burst of seven.
     fence_block: int = 16
     # Tukey's "far out", in interquartile ranges beyond a quartile. Gaussian noise gets there once
     # in 400 000 samples, and a sinusoid never.
     fence: float = 3.0
-    # The noise of an exact fit is put at this share of the signal, well above the signal's
-    # rounding.
+    # The noise of an exact fit is put at this share of the signal's variation. Under a large
+    # offset that is less than the signal's rounding, which is about this many ε for each sample.
     least_noise: float = 1e-9
+    rounding_noise: float = 16.0
     # Tukey's biweight ignores a residual beyond this many standard deviations; it is 95% efficient.
     biweight: float = 4.685
 

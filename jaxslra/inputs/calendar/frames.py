@@ -1,5 +1,6 @@
 """Put results into pandas tables, on the index of the data. pandas is imported only when used."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -54,7 +55,11 @@ def continued(index: "pd.Index", span: int, count: int) -> "pd.Index":
         ordinals = index[-1].ordinal + further(index[-1].ordinal - index[0].ordinal)
         future = pandas.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
     elif isinstance(index, pandas.DatetimeIndex) and (offset := _calendar_step(index, span)):
-        future = pandas.DatetimeIndex([index[0] + (span + int(k)) * offset for k in ahead])
+        # These steps count on the wall clock, where summer time skips an hour or repeats one.
+        first = index[0].tz_localize(None)
+        future = pandas.DatetimeIndex([first + (span + int(k)) * offset for k in ahead])
+        earlier = np.ones(count, bool)
+        future = future.tz_localize(index.tz, ambiguous=earlier, nonexistent="shift_forward")
     elif ordered and index.dtype.kind in "mM":
         ticks = further(int(index.asi8[-1]) - int(index.asi8[0]))
         future = index[-1] + pandas.TimedeltaIndex(ticks.astype(f"timedelta64[{index.unit}]"))
@@ -69,7 +74,10 @@ def continued(index: "pd.Index", span: int, count: int) -> "pd.Index":
             "or pass x.to_numpy()."
         )
     whole = index.append(future).rename(index.name)
-    return type(whole)(whole, freq=index.freq) if _has_frequency(index) else whole
+    # Across a change of the clocks, pandas may not accept the index's own frequency.
+    with contextlib.suppress(Exception):
+        whole = type(whole)(whole, freq=index.freq) if _has_frequency(index) else whole
+    return whole
 
 
 def series_frame(
@@ -104,7 +112,9 @@ def valid_rows_frame(
 
 def _calendar_step(index: "pd.DatetimeIndex", span: int) -> "pd.DateOffset | None":
     """A step of varying length, of which `span` lead from the first date to the last, if any."""
-    offsets, first, last = _pandas().offsets, index[0], index[-1]
+    offsets, (first, last) = _pandas().offsets, index[[0, -1]].tz_localize(None)
+    if isinstance(index.freq, offsets.Day):
+        return offsets.DateOffset(days=index.freq.n)
     if index.freq is not None:
         return None if isinstance(index.freq, offsets.Tick) else index.freq
 

@@ -42,6 +42,7 @@ class Clock(NamedTuple):
     noise: float = 0.0  # the error of the number format
     # Finding these takes many passes over the stamps, which exact ones do not need.
     resolutions: Callable[[], tuple[Resolution, ...]] = tuple
+    is_exact: bool = False  # whether `noise` is all that may have rounded the stamps
 
 
 class Grid(NamedTuple):
@@ -49,6 +50,15 @@ class Grid(NamedTuple):
 
     step: float
     positions: np.ndarray
+    rounding: float = 0.0  # their largest distance from it in steps, if that is more than noise
+
+
+def exact_clock(stamps: np.ndarray) -> Clock:
+    """The clock of increasing numbers that err only by their type, also in a running sum."""
+    clock = number_clock(stamps)
+    drift = min(len(stamps) * clock.noise / _ULPS / 2, np.diff(clock.offsets).min() / 1000)
+    noise = clock.noise + drift + float_noise(clock.offsets, np.float64)
+    return clock._replace(noise=noise, is_exact=True)
 
 
 def number_clock(stamps: np.ndarray) -> Clock:
@@ -124,16 +134,19 @@ def _grid_at(clock: Clock, positions: np.ndarray) -> Grid | None:
     residual = clock.offsets - step * positions
     # Stamps may have passed through single precision, or a running sum, and show no trace of it.
     untraceable = min(2 * float(np.finfo(np.float32).eps) * span, step / 1000)
-    noise = min(clock.noise, step / 2) + untraceable
+    noise = min(clock.noise, step / 2) + untraceable * (not clock.is_exact)
     if np.ptp(residual) <= noise:
         return Grid(step, positions)
     if abs(residual).max() > 2 * step:
         return None
     singles = np.diff(clock.offsets)[np.diff(positions) == 1]
-    for size in (0.0, *_believed_sizes(clock.resolutions(), singles, step)):
+    believed = () if clock.is_exact else _believed_sizes(clock.resolutions(), singles, step)
+    for size in (0.0, *believed):
         if _fits_band(residual, positions, size + noise):
             centred = positions - positions.mean()
-            return Grid(step + float(centred @ residual / (centred @ centred)), positions)
+            slope = float(centred @ residual / (centred @ centred))
+            distance = float(abs(residual - residual.mean() - slope * centred).max())
+            return Grid(step + slope, positions, distance / step if np.any(size) else 0.0)
     return None
 
 

@@ -56,8 +56,13 @@ def labelled_parts(value: Any, name: str) -> list[tuple[Any, str, bool]]:
 def increasing_stamps(part: Any, name: str, listed: bool) -> Stamps | None:
     """The labels of the last axis if samples can be placed by them. Faulty ones are reported."""
     index = axes_of(part)[-1]
-    stamps = read_stamps(index) if len(index) > 2 else None
+    if len(index) <= 2:
+        return None
+    stamps = read_stamps(index)
     if stamps is None:
+        if _may_skip(index.get_level_values(-1)):
+            fault = "is ordered but cannot be read as time, so any dropped rows go unnoticed"
+            _report(part, name, fault, "Give it an index of numbers or dates", certain=False)
         return None
     values = stamps.values
     finite = np.isfinite(values)
@@ -139,6 +144,14 @@ def _report(part: Any, name: str, fault: str, remedy: str, certain: bool) -> Non
     if certain:
         raise ValueError(message)
     _warn(message)
+
+
+def _may_skip(labels: Any) -> bool:
+    """Whether labels are in an order, and nothing shows that they are all there."""
+    if labels.inferred_type == "categorical" and labels.ordered:
+        steps = np.diff(labels.codes)
+        return bool((steps > 0).all() and np.ptp(steps) > 0)
+    return bool(labels.is_unique and labels.is_monotonic_increasing)
 
 
 def _is_certain(index: Any, listed: bool) -> bool:

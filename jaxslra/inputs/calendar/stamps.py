@@ -14,6 +14,7 @@ from jaxslra.inputs.calendar.grid import (
     FINE_SHARE,
     WHOLE_SHARE,
     Clock,
+    Grid,
     Resolution,
     decimal_resolution,
     divides,
@@ -27,6 +28,7 @@ _DAY = 86400.0
 # A monthly date moves by up to three days to avoid a weekend and a holiday.
 _ROLL_DAYS = 3
 _ISO_DATE = re.compile(r"\d{4}-")
+_TIME_OF_DAY = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 _UTC_OFFSET = re.compile(r"(?<=\d)([T ][\d:.]+?) ?(Z|[+-]\d\d(:?\d\d)?)$")
 
 
@@ -43,7 +45,7 @@ def read_stamps(index: Any) -> Stamps | None:
     """The labels of an index, or of its last level, if they are numbers, dates or durations."""
     # Whoever made the index has imported pandas.
     pandas = sys.modules["pandas"]
-    index = index.get_level_values(-1)
+    index = _plain_index(index.get_level_values(-1), pandas)
     kind = index.inferred_type
     if kind == "period":
         periods = pandas.PeriodIndex(index)
@@ -63,7 +65,33 @@ def read_stamps(index: Any) -> Stamps | None:
             return _read_dates(index, pandas)
         except ValueError:
             return None
+    if all(hasattr(label, "calendar") for label in index):
+        return _read_other_calendar(index)
     return None
+
+
+def _plain_index(index: Any, pandas: Any) -> Any:
+    """The numbers, dates or durations that other kinds of label stand for."""
+    if index.inferred_type == "categorical":
+        index = pandas.Index(np.asarray(index))
+    if index.inferred_type == "interval":
+        index = pandas.IntervalIndex(index).left
+    kind = index.inferred_type
+    if kind in ("decimal", "mixed-integer-float"):
+        return index.astype(float)
+    if kind == "time" or (kind == "string" and all(_TIME_OF_DAY.match(str(s)) for s in index)):
+        clock_times = (_TIME_OF_DAY.match(str(label)) for label in index)
+        seconds = [m and 3600 * int(m[1]) + 60 * int(m[2]) + float(m[3] or 0) for m in clock_times]
+        return pandas.to_timedelta(seconds, unit="s").round("us")
+    return index
+
+
+def _read_other_calendar(index: Any) -> Stamps:
+    """The dates of cftime, whose years may have 360 or 365 days."""
+    months, days = np.array([(12 * date.year + date.month, date.day) for date in index]).T
+    if np.diff(months).all() and np.ptp(days) <= _ROLL_DAYS:
+        return Stamps(months, unit="month")
+    return Stamps(np.array([date - index[0] for date in index], "timedelta64[us]"))
 
 
 def clocks(stamps: Stamps) -> Iterator[Clock]:
@@ -84,7 +112,12 @@ def elapsed_clock(stamps: Stamps) -> Clock:
 
 def is_even(stamps: Stamps) -> bool:
     """Whether increasing stamps are evenly spaced on one of their clocks."""
-    return any(even_grid(clock) is not None for clock in clocks(stamps))
+    return even_reading(stamps) is not None
+
+
+def even_reading(stamps: Stamps) -> Grid | None:
+    """The grid that increasing stamps fill on the first of their clocks that has one."""
+    return next(filter(None, map(even_grid, clocks(stamps))), None)
 
 
 def step_text(step: float, unit: str) -> str:

@@ -1,0 +1,1 @@
+"""The basis of `fit_model`: columns that the user computes from parameters."""

@@ -1,0 +1,185 @@
+"""Check the arguments of `fit_model`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.backend.arrays import Array, namespace, widen
+from jaxslra.backend.compilation import Program, is_direct
+from jaxslra.backend.namespace import constant
+from jaxslra.backend.traced_function import trace
+from jaxslra.engine.custom.basis import Form
+from jaxslra.engine.custom.function import ColumnFunction
+from jaxslra.inputs.arrays import as_choice, first_index
+from jaxslra.inputs.calendar.labels import check_labels
+from jaxslra.inputs.limits import MAX_RANK, check_columns
+from jaxslra.inputs.losses import as_noise_level, with_loss
+from jaxslra.inputs.options import (
+    EFFORTS,
+    Layout,
+    as_observed,
+    plain_data,
+    require_second_stage,
+    with_channel_axis,
+)
+from jaxslra.inputs.parameters import Shapes, Vectors, as_dict, as_vectors
+from jaxslra.inputs.times import as_step, as_times
+from jaxslra.inputs.weights import as_weights, known_observed
+from jaxslra.model.data import Config, Data
+from jaxslra.model.problem import enough_samples
+from jaxslra.observations.custom import Custom
+
+# The options of `fit` that a model takes too.
+MODEL_OPTIONS = (
+    *("times", "dt", "weights", "loss", "loss_scale", "noise_sd"),
+    *("effort", "max_iter", "tol", "progress"),
+)
+AMPLITUDES = ("any", "real", "nonnegative")
+
+
+def validate_model(
+    given: object,
+    columns: Any,
+    params: object,
+    amplitudes: object,
+    options: Mapping[str, Any],
+    multichannel: bool,
+) -> tuple[Data, Layout, Shapes]:
+    """The data for a model of the `given` series, given each of `MODEL_OPTIONS`."""
+    x = as_observed(given, options["weights"], multichannel)
+    x, weights = with_channel_axis(x, as_weights(options["weights"], x, x.shape[:-1]), multichannel)
+    t, layout = _times(given, options, x.shape[:-2], x.shape[-1], multichannel)
+    vectors, kind = as_vectors(params), as_choice(amplitudes, "amplitudes", AMPLITUDES)
+    function, count = as_function(columns, vectors.shapes, t), len(vectors.start)
+    if function.program.result.dtype.kind == "c" and not jnp.iscomplexobj(x):
+        raise TypeError(
+            "`columns` returns complex values, but `x` is real. Return the real and the imaginary "
+            "parts as rows of their own, or pass x + 0j."
+        )
+    if max(count, function.count) > MAX_RANK:
+        raise ValueError(
+            f"The model has {count} parameters and {function.count} columns, but at most "
+            f"{MAX_RANK} of each are accepted."
+        )
+    check_columns(x.shape[-1], function.count * (count + 1), "`fit_model`, with the derivatives,")
+    form = Form(
+        function=function,
+        real_amplitudes=kind != "any" or not jnp.iscomplexobj(x),
+        nonnegative=kind == "nonnegative",
+        low=vectors.low,
+        high=vectors.high,
+    )
+    config = Config(max_rank=count, effort=as_choice(options["effort"], "effort", EFFORTS))
+    data = plain_data(x, weights, config, Custom(form, vectors.start, vectors.groups), options)
+    require_second_stage(data, "`fit_model`")
+    _check_samples(data, function.count)
+    _check_finite(function, vectors)
+    return with_loss(data, options), layout, vectors.shapes
+
+
+def as_function(columns: Any, shapes: Shapes, t: Array) -> ColumnFunction:
+    """The user's function, traced for times like `t`."""
+    if not callable(columns):
+        raise TypeError(
+            f"`columns` must be a function of (params, t), not {type(columns).__name__}."
+        )
+    n, size = t.shape[-1], sum(int(np.prod(shape)) for _, shape in shapes)
+
+    def of_vector(vector: jax.Array, t: jax.Array) -> jax.Array:
+        return _as_rows(columns(as_dict(shapes, vector), t), n)
+
+    try:
+        program, constants = trace(of_vector, columns, (size,), (n,))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "`columns` cannot be traced by JAX. Write it with jax.numpy in place of numpy, math "
+            f"and scipy, and with jnp.where in place of `if`. ({type(error).__name__})"
+        ) from error
+    return ColumnFunction(program, constants, t)
+
+
+def _as_rows(result: Any, n: int) -> jax.Array:
+    shapes = [np.shape(row) for row in result] if isinstance(result, list | tuple) else None
+    if shapes is not None and len(set(shapes)) == 1:
+        result, shapes = jnp.stack([jnp.asarray(row) for row in result]), None
+    shape = getattr(result, "shape", None)
+    if shape is None or len(shape) != 2 or shape[1] != n or not shape[0]:
+        found = f"rows of shapes {shapes}" if shapes else f"shape {shape}"
+        found = type(result).__name__ if shape is None and not shapes else found
+        hint = " For one column, return column[None]." if shape == (n,) else ""
+        hint = " Transpose it." if shape and len(shape) == 2 and shape[0] == n else hint
+        raise ValueError(
+            f"`columns` must return an array of shape (k, len(t)), here (k, {n}), but it "
+            f"returns {found}.{hint}"
+        )
+    return widen(result)
+
+
+def _times(
+    given: object, options: Mapping[str, Any], batch: tuple[int, ...], n: int, multichannel: bool
+) -> tuple[Array, Layout]:
+    """The `t` that the columns get, and the layout, which counts time in mean steps."""
+    dt, times = options["dt"], options["times"]
+    noise_sd = as_noise_level(options["noise_sd"], "noise_sd", batch)
+    if times is None:
+        check_labels(given, "x")
+        dt = None if dt is None else as_step(dt)
+        t = np.arange(float(n)) * (1 if dt is None else dt)
+        return t, Layout(multichannel, dt=dt, noise_sd=noise_sd)
+    if dt is not None:
+        raise ValueError("Give `dt` or `times`, not both: `times` already sets the step.")
+    t = as_times(times, n, batch).astype(float)
+    xp, known = namespace(t), constant(t)
+    start, span = xp.asarray(known.min(axis=-1)), xp.ptp(known, axis=-1)
+    dt = xp.where(span > 0, span / max(n - 1, 1), 1.0)
+    steps = (known - start[..., None]) / dt[..., None]
+    return t, Layout(multichannel, dt=dt, start_time=start, times=steps, noise_sd=noise_sd)
+
+
+def _check_samples(data: Data, amplitudes: int) -> None:
+    observed, count = known_observed(data.weights, data.x), data.config.max_rank
+    counts = (np.ones(data.x.shape[-2:], bool) if observed.all() else observed).sum(axis=-1)
+    if not enough_samples(counts, count, amplitudes).all():
+        raise ValueError(
+            f"`x` has too few observed samples with positive weight ({counts.min()}) for {count} "
+            f"parameters, and {amplitudes} amplitudes in each channel."
+        )
+
+
+def _check_finite(function: ColumnFunction, vectors: Vectors) -> None:
+    """Raise if it is known now that no descent can start. A search skips points that fail."""
+    if not is_direct((function, vectors.start, vectors.low, vectors.high)):
+        return
+    points = np.tile(vectors.start, (3 if vectors.groups else 1, 1))
+    for k in {k for group in vectors.groups for k in group}:
+        points[:, k] = vectors.low[k] + (vectors.high[k] - vectors.low[k]) * np.array(
+            [0.03, 0.4, 0.9]
+        )
+    first = ColumnFunction(
+        function.program, function.constants, function.t.reshape(-1, function.t.shape[-1])[0]
+    )
+    values, slopes = map(np.asarray, _are_finite(first, points))
+    where = "anywhere in the range" if vectors.groups else "at the start"
+    if not values.all(axis=(1, 2)).any():
+        column, sample = first_index(~values[0])  # type: ignore[misc]
+        raise ValueError(
+            f"`columns` is not finite {where}: see row {column} at t = {first.t[sample]:g}. Choose "
+            "another start or other limits."
+        )
+    if not slopes.any():
+        raise ValueError(
+            f"The derivative of `columns` in the parameters is not finite {where}, as for a root "
+            "or a logarithm of zero. Choose another start, or keep such an argument above zero."
+        )
+
+
+@Program
+def _are_finite(function: ColumnFunction, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, slopes = jax.jvp(function, (point,), (jnp.ones_like(point),))
+        return jnp.isfinite(values), jnp.isfinite(slopes).all()
+
+    return jax.lax.map(at, points)

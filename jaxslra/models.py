@@ -1,0 +1,87 @@
+"""`fit_model`: variable projection with the user's own columns."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from numpy.typing import ArrayLike
+
+from jaxslra.api import with_defaults
+from jaxslra.backend.arrays import namespace
+from jaxslra.backend.settings import default_settings
+from jaxslra.fitting import fit_data, result_fields
+from jaxslra.inputs.arrays import as_flag
+from jaxslra.inputs.model import MODEL_OPTIONS, validate_model
+from jaxslra.inputs.options import Layout
+from jaxslra.inputs.parameters import Parameter
+from jaxslra.model.data import Data
+from jaxslra.results.model_fit import ModelFit
+from jaxslra.solve.solution import Solution
+
+
+@default_settings
+def fit_model(
+    x: ArrayLike,
+    columns: Callable[[dict[str, jax.Array], jax.Array], jax.Array],
+    params: Mapping[str, Parameter],
+    *,
+    amplitudes: str = "any",
+    multichannel: bool = False,
+    **options: Any,
+) -> ModelFit:
+    """Fit `x ≈ amplitudes @ columns(params, t)`, for any columns that JAX can compute.
+
+    Minimises `(x - s)ᴴ W (x - s)`, or the `loss`, over the parameters and the amplitudes. The
+    amplitudes are linear and need no start. The result is differentiable in `x`, `weights`,
+    `times`, the limits and whatever `columns` closes over, and composes with `jit` and `vmap`.
+
+    Args:
+        x: Real or complex, shape `(..., n)`, or `(..., channels, n)` if `multichannel`. NaN is a
+            missing sample.
+        columns: A JAX function of a dict like `params` and of `t`, shape `(n,)`. It returns shape
+            `(k, n)`. `t` is `times` as given, or else `dt` times the sample's number.
+        params: A `Parameter` for each name. The range of one that has no start is searched.
+        amplitudes: `"any"`; `"real"`, for complex data; or `"nonnegative"`.
+        multichannel: The channels share the parameters, and each has its own amplitudes.
+        **options: `times`, `dt`, `weights`, `loss`, `loss_scale`, `noise_sd`, `effort`,
+            `max_iter`, `tol` and `progress`, as for `fit`. `effort` sets the size of a search.
+
+    Returns:
+        A `ModelFit`. Check its `converged`.
+
+    Raises:
+        ValueError: For columns of the wrong shape or not finite at the start, a parameter with
+            neither a start nor both limits, or a start outside its limits; and as `fit` does.
+        TypeError: For columns that JAX cannot trace.
+
+    Examples:
+        >>> def harmonics(p, t):
+        ...     phase = 2 * np.pi * p["f"] * np.arange(1, 3)[:, None] * t
+        ...     return jax.numpy.vstack([jax.numpy.cos(phase), jax.numpy.sin(phase)])
+        >>> t = np.random.default_rng(0).uniform(0, 100, 50)
+        >>> x = np.cos(2 * np.pi * 1.7 * t) + 0.5 * np.sin(2 * np.pi * 3.4 * t)
+        >>> params = {"f": jaxslra.Parameter(low=1, high=3)}
+        >>> print(f"{jaxslra.fit_model(x, harmonics, params, times=t).params['f']:.6f}")
+        1.700000
+    """
+    options = with_defaults(options, allowed=MODEL_OPTIONS)
+    multichannel = as_flag(multichannel, "multichannel")
+    data, layout, shapes = validate_model(x, columns, params, amplitudes, options, multichannel)
+    result = fit_data(data, layout, options["progress"], present=_as_model_fit)
+    return dataclasses.replace(result, _shapes=shapes, _columns=columns)
+
+
+def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
+    xp, form, fields = (
+        namespace(data.x),
+        data.observation.form,
+        result_fields(data, layout, solution),
+    )
+    system = jax.tree.map(xp.asarray, solution.state_space)
+    linear = (system.amplitudes != 0) | (not form.nonnegative)
+    parameters = (2 - form.real_amplitudes) * linear.sum((-2, -1)) + (~system.held[..., 0]).sum(-1)
+    fields["_estimate"] = fields["_estimate"]._replace(parameters=parameters)
+
+    form = jax.tree.map(lambda v: xp.array(xp.broadcast_to(v, data.batch + v.shape[-1:])), form)
+    return ModelFit(**fields, _form=form)

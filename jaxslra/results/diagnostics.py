@@ -1,0 +1,134 @@
+"""What a result warns of: the record that programs read, and the tests of its residual."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.linalg import abs2
+from jaxslra.backend.namespace import constant, summed_into
+from jaxslra.backend.precision import EPS, TINY
+from jaxslra.backend.pytrees import pytree
+from jaxslra.model.state_space import Estimate
+from jaxslra.results import covariance
+from jaxslra.search.spectrum import fft_size
+
+# White noise passes this many standard errors of the correlation in one fit of 2000.
+SIGNIFICANT = 3.5
+# A weaker correlation changes the errors by less than a quarter.
+WEAK_CORRELATION = 0.2
+# The highest peak of white noise offers about 2·log(n) variances, and passes this many more in
+# under one fit of 1000. Each channel adds to the margin.
+PEAK_MARGIN, PEAK_MARGIN_OF_CHANNEL = 15, 3
+# χ² is far above its degrees of freedom at this many of its standard deviations, and this ratio.
+# The deviance of counts near one is up to 1.17 times as large by itself.
+MISFIT_DEVIATIONS, MISFIT_RATIO = 5, 1.3
+# Up to this length the rounding of the poles does not shrink with the series.
+SHORT = 1000
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Diagnostics:
+    """What a printed result warns of, as boolean arrays with the batch's shape. It is a pytree.
+
+    Attributes:
+        growing: A mode will distort a forecast, or a response has an unstable pole.
+        correlated: Nearby samples of the residual are correlated, so errors are too small.
+        ill_conditioned: Free poles nearly coincide, or a model's columns or parameters are not
+            determined. The signal is sound, but single amplitudes and their gradients are not.
+        missed_peak: The residual's spectrum has a peak that white noise would not have: a mode is
+            missing, or a warm start has lost one. For a model, also a range too large to scan.
+    """
+
+    growing: jax.Array
+    correlated: jax.Array
+    ill_conditioned: jax.Array
+    missed_peak: jax.Array
+
+
+class Residual(NamedTuple):
+    """What the residual of each series shows. An exact fit shows nothing."""
+
+    exact: Array  # whether it is only rounding
+    correlation: Array  # or zero if it is too weak to matter
+    has_peak: Array
+    peak: Array  # its frequency, in the fit's unit
+    misfit: Array  # χ² over its degrees of freedom, or zero unless that is far above one
+
+    def warnings(self, remedy: str) -> list[str]:
+        """The warnings for one known series. `remedy` says how to add what the model lacks."""
+        lines = {
+            f"the residual is correlated ({self.correlation:.2f} between nearby samples), so the "
+            f"errors can be far too small. {remedy}": self.correlation != 0,
+            f"the residual's spectrum has a peak at frequency {self.peak:.4g}, which the fit has "
+            "missed.": self.has_peak,
+            f"the deviance or chi-square is {self.misfit:.3g} times its degrees of freedom. The "
+            "model does not describe the data to within its noise, and the errors are too "
+            "small.": self.misfit != 0,
+        }
+        return [f"Warning: {line}" for line, applies in lines.items() if applies]
+
+
+def examine(estimate: Estimate) -> Residual:
+    """Test whether the residual is white noise of the expected size."""
+    estimate = constant(estimate)
+    xp, inexact = namespace(estimate.scale), ~_is_exact(estimate)
+    has_peak, peak = _highest_peak(estimate)
+    return Residual(
+        exact=~inexact,
+        correlation=xp.where(inexact, _correlation(estimate), 0),
+        has_peak=inexact & has_peak,
+        peak=peak if estimate.dt is None else peak / estimate.dt,
+        misfit=_misfit(estimate),
+    )
+
+
+def _is_exact(estimate: Estimate) -> Array:
+    """Whether the rounding of the poles, or of the data's own type, explains the cost."""
+    n = estimate.observed.shape[-1]
+    of_type = float(jax.numpy.finfo(estimate.residual.dtype).eps) / EPS / 4
+    return estimate.cost <= (max(n + 8, SHORT, of_type) / (n + 8)) ** 2 * estimate.rounding_cost
+
+
+def _correlation(estimate: Estimate) -> Array:
+    xp, correlation = namespace(estimate.scale), estimate.correlation
+    samples, parameters = covariance.counts(estimate)
+    # Each fitted parameter takes out a little of the noise, which correlates what is left.
+    chance = SIGNIFICANT / xp.sqrt(samples) + parameters / samples
+    return xp.where(correlation > xp.maximum(chance, WEAK_CORRELATION), correlation, 0)
+
+
+def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
+    """Fisher's test of the whitened residual's periodogram, and the peak's cycles for each step."""
+    xp, (channels, n) = namespace(estimate.scale), estimate.observed.shape[-2:]
+    residual = estimate.residual / estimate.scale[..., None, None]
+    residual = covariance.whitened(estimate, residual[..., None, :])[..., 0, :]
+    energy, size, cell = abs2(residual).sum((-2, -1)), fft_size(n), xp.ones_like(estimate.scale)
+    if estimate.times is not None:  # each sample goes to the nearest of many cells
+        size *= 4
+        cell = estimate.times.max(-1) / (size // 2)
+        places = xp.round(estimate.times / cell[..., None]).astype(int)
+        residual = summed_into(residual, xp.clip(places, 0, size // 2)[..., None, :], size)
+    if xp.iscomplexobj(residual):
+        bins, frequencies, copies = xp.fft.fft(residual, size), np.fft.fftfreq(size), np.ones(())
+    else:  # a pair gains at its mirror image too
+        bins, frequencies = xp.fft.rfft(residual, size), np.fft.rfftfreq(size)
+        copies = 2.0 - (frequencies % 0.5 == 0)
+    gains = copies * (abs2(bins) / xp.maximum(estimate.observed.sum(-1), 1)[..., None]).sum(-2)
+    share = xp.minimum(gains.max(-1) / (energy + TINY), 1 - EPS)
+    variances = -(covariance.degrees_of_freedom(estimate) - 2 * channels) * xp.log1p(-share)
+    threshold = 2 * np.log(size / 2) + PEAK_MARGIN + PEAK_MARGIN_OF_CHANNEL * channels
+    return variances > threshold, xp.asarray(frequencies)[gains.argmax(-1)] / cell
+
+
+def _misfit(estimate: Estimate) -> Array:
+    xp = namespace(estimate.scale)
+    if estimate.chi_square is None:
+        return xp.zeros_like(estimate.scale)
+    dof = xp.maximum(covariance.degrees_of_freedom(estimate), 1)
+    ratio = estimate.chi_square / dof
+    limit = xp.maximum(1 + MISFIT_DEVIATIONS * xp.sqrt(2 / dof), MISFIT_RATIO)
+    return xp.where(ratio > limit, ratio, 0)

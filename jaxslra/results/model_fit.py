@@ -1,0 +1,246 @@
+"""The result of `fit_model`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxslra.backend.arrays import Array, known_values
+from jaxslra.backend.namespace import Shared, constant, evaluate_on_host
+from jaxslra.backend.pytrees import pytree
+from jaxslra.backend.settings import default_settings
+from jaxslra.engine.custom.basis import Form
+from jaxslra.inputs import result_arguments as arguments
+from jaxslra.inputs.model import as_function
+from jaxslra.inputs.parameters import Shapes, as_dict, labels
+from jaxslra.model.state_space import Estimate
+from jaxslra.results import diagnostics, model_formulas
+from jaxslra.results.evaluation import signal_steps
+from jaxslra.results.modes import HELD, SHOWN_CHANNELS
+from jaxslra.results.printing import Parts, with_error
+from jaxslra.results.result import Result, Run
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ModelFit(Result):
+    """What `fit_model` returns. It is a pytree, and prints as a table of its parameters.
+
+    Every array has the batch's leading axes, and a batch indexes like a `Fit`.
+
+    Attributes:
+        signal: `amplitudes @ columns(params, t)`, shaped like `x`, with its gaps filled.
+        cost: `(x - signal)ᴴ W (x - signal)`, or the `loss`.
+        status: A `Status` code.
+        iterations: The steps that the winning descent took.
+        stationarity: As for a `Fit`.
+    """
+
+    _form: Form
+    _shapes: Shapes = dataclasses.field(default=(), metadata={"static": True})
+    _columns: Any = dataclasses.field(default=None, metadata={"static": True})
+
+    _REMEDY = "Add the columns that the model lacks, or model the noise with `ar_weights`."
+    _ILL_CONDITIONED = "dependent columns, or a parameter that has no effect."
+
+    @property
+    def params(self) -> dict[str, jax.Array]:
+        """The fitted parameters by name. Each has the batch's axes, and then its own."""
+        return self._each(_params, shapes=self._shapes)
+
+    @property
+    def param_errors(self) -> dict[str, jax.Array]:
+        """The standard error of each of `params`, from `σ²(JᵀWJ)⁻¹` as for `Fit.mode_errors`.
+
+        It is zero on a limit, and infinite for a parameter that has no effect.
+        """
+        return self._each(_param_errors, self._form, shapes=self._shapes, samples=self._samples)
+
+    @property
+    def amplitudes(self) -> jax.Array:
+        """The factor of each column: shape `(..., k)`, or `(..., channels, k)`."""
+        dtype = self._estimate.state_space.amplitudes.dtype
+        return self._series(model_formulas.amplitudes, length=0, dtype=dtype)
+
+    @property
+    def amplitude_errors(self) -> jax.Array:
+        """The standard error of each of `amplitudes`; for a complex one, of each part."""
+        return self._series(_amplitude_errors, self._form, length=self._samples, dtype=float)
+
+    def components(self) -> jax.Array:
+        """Each column times its amplitude: `(..., k, n)`, or `(..., channels, k, n)`.
+
+        Examples:
+            >>> decay = lambda p, t: jax.numpy.stack([t**0, jax.numpy.exp(-p["rate"] * t)])
+            >>> x = 2 + 3 * np.exp(-0.1 * np.arange(50))
+            >>> result = jaxslra.fit_model(x, decay, {"rate": jaxslra.Parameter(0.2)})
+            >>> result.components()[:, 0].round(6).tolist()
+            [2.0, 3.0]
+        """
+        return self._series(model_formulas.components, self._form.function, length=self._samples)
+
+    def predict(self, t: ArrayLike) -> jax.Array:
+        """`amplitudes @ columns(params, t)` at any times. It calls `columns` again.
+
+        Args:
+            t: A number, or shape `(..., count)`. Leading axes broadcast to those of the batch.
+
+        Returns:
+            Shaped like `signal`, with an entry for each time along the last axis.
+
+        Raises:
+            ValueError: If `columns`, or an array that it closes over, has changed since the fit.
+
+        Examples:
+            >>> decay = lambda p, t: jax.numpy.stack([t**0, jax.numpy.exp(-p["rate"] * t)])
+            >>> x = 2 + 3 * np.exp(-0.1 * np.arange(50))
+            >>> result = jaxslra.fit_model(x, decay, {"rate": jaxslra.Parameter(0.2)})
+            >>> print(f"{result.predict(1000):.6f}")
+            2.000000
+        """
+        return self._at_times(model_formulas.predict, t, self.signal.dtype)
+
+    def predict_errors(self, t: ArrayLike) -> jax.Array:
+        """The standard error of `predict(t)`, as for `Fit.predict_errors`.
+
+        Args:
+            t: As for `predict`.
+
+        Examples:
+            >>> decay = lambda p, t: jax.numpy.stack([t**0, jax.numpy.exp(-p["rate"] * t)])
+            >>> x = 2 + 3 * np.exp(-0.1 * np.arange(50))
+            >>> result = jaxslra.fit_model(x, decay, {"rate": jaxslra.Parameter(0.2)}, noise_sd=0.1)
+            >>> print(f"{result.predict_errors(1000):.2f}")
+            0.03
+        """
+        return self._at_times(model_formulas.predict_errors, t, self.cost.dtype, self._form)
+
+    @default_settings
+    def _at_times(self, formula: Callable[..., Any], t: Any, dtype: np.dtype, *more: Any) -> Any:
+        t = arguments.as_prediction_times(t, self.status.shape).astype(float)
+        self._check_unchanged()
+        function = as_function(self._columns, self._shapes, t if t.ndim else t[None])
+        shared = jax.tree.map(lambda leaf: Shared(leaf, 1), function)
+        length = self._samples + function.t.shape[-1]
+        return self._series(formula, *more, shared, length=length, dtype=dtype, scalar=not t.ndim)
+
+    def _check_unchanged(self) -> None:
+        """Other times need a new trace, which would read a global variable anew."""
+        then = self._form.function
+        now = as_function(self._columns, self._shapes, then.t)
+        pairs = zip(*(map(known_values, own.constants) for own in (now, then)), strict=False)
+        known = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
+        if now.program != then.program or not all(
+            np.array_equal(*np.broadcast_arrays(*pair), equal_nan=True)
+            for pair in known  # type: ignore[arg-type]
+        ):
+            raise ValueError(
+                "`columns` no longer computes what was fitted: a variable that it reads has "
+                "changed. Restore it, or bind its value with functools.partial before the fit."
+            )
+
+    @property
+    def _width(self) -> int:
+        return self._rank + self._form.function.count
+
+    @property
+    def _size_text(self) -> str:
+        counts = {"parameter": self._rank, "column": self._form.function.count}
+        return "with " + " and ".join(f"{n} {word}{'s' * (n > 1)}" for word, n in counts.items())
+
+    def _diagnose(self, run: Run) -> diagnostics.Diagnostics:
+        found = super()._diagnose(run)
+        missed_peak = self._each(_or_coarse, found.missed_peak, run=run)
+        return dataclasses.replace(found, missed_peak=missed_peak)
+
+    def _model_flags(self, run: Run) -> tuple[Array, Array]:
+        return self._each(_flags, self._form, samples=self._samples, run=run)
+
+    def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._each(_curves, self._form, samples=self._samples, run=evaluate_on_host)
+
+    def _shared_times(self, steps: np.ndarray, dt: Array | None = None) -> np.ndarray:
+        rows = np.reshape(jax.device_get(self._form.function.t), (-1, self._samples))
+        if dt is None and self._estimate.times is not None and (rows == rows[0]).all():
+            return rows[0]
+        return super()._shared_times(steps, dt)
+
+    def _model_parts(self, residual: diagnostics.Residual) -> Parts:
+        host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
+        errors = self._each(model_formulas.errors, self._form, **host)
+        values = self._each(model_formulas.parameters, **host)
+        amplitudes = self._each(model_formulas.amplitudes, **host)
+        held = jax.device_get(self._estimate.state_space.held)[:, 0]
+        entries = list(
+            zip(
+                labels(self._shapes),
+                values,
+                errors.parameters,
+                held,
+                errors.undetermined_parameters,
+                strict=True,
+            )
+        )
+        for at in np.ndindex(amplitudes[:SHOWN_CHANNELS].shape):
+            name = f"amplitudes{list(at[not self._has_channels :])}"
+            is_held = self._form.nonnegative and amplitudes[at] == 0
+            flags = is_held, errors.undetermined_amplitudes[at]
+            entries.append((name, amplitudes[at], errors.amplitudes[at], *flags))
+        rows = [["", "value"]]
+        for name, value, error, is_held, _ in entries:
+            rows.append([name, _cell(value, 0 if residual.exact else error) + "†" * int(is_held)])
+        hidden = len(amplitudes) - SHOWN_CHANNELS
+        undetermined = ", ".join(entry[0] for entry in entries if entry[-1])
+        notes = {
+            HELD: any(entry[-2] for entry in entries),
+            f"{hidden} more channels": hidden > 0,
+            f"Warning: the data does not determine {undetermined}. The model has "
+            f"{self._ILL_CONDITIONED} Drop what is surplus, or fix it.": undetermined,
+        }
+        return [], rows, [note for note, applies in notes.items() if applies]
+
+    def _sampling_notes(self) -> list[str]:
+        searched = self._estimate.searched
+        share = 1.0 if searched is None else np.min(jax.device_get(searched), initial=1.0)
+        coarse = (
+            f"Warning: the range is too large to scan. The columns demand {1 / share:.3g} times as "
+            "many points, so a lower minimum may have been missed. Narrow the limits, or raise "
+            "`effort`."
+        )
+        return [coarse] * bool(share < 1)
+
+
+def _cell(value: complex, error: float) -> str:
+    if not np.iscomplexobj(value):
+        return with_error(value.real, error)
+    return f"({with_error(value.real, error)}) + ({with_error(value.imag, error)})i"
+
+
+def _params(estimate: Estimate, shapes: Shapes) -> dict[str, Array]:
+    return as_dict(shapes, model_formulas.parameters(estimate))
+
+
+def _param_errors(estimate: Estimate, form: Form, shapes: Shapes) -> dict[str, Array]:
+    return as_dict(shapes, model_formulas.errors(estimate, form).parameters)
+
+
+def _amplitude_errors(estimate: Estimate, form: Form) -> Array:
+    return model_formulas.errors(estimate, form).amplitudes
+
+
+def _or_coarse(estimate: Estimate, missed_peak: Array) -> Array:
+    return missed_peak if estimate.searched is None else missed_peak | (estimate.searched < 1)
+
+
+def _flags(estimate: Estimate, form: Form) -> tuple[Array, Array]:
+    errors = model_formulas.errors(*constant((estimate, form)))
+    found = errors.undetermined_parameters.any(-1) | errors.undetermined_amplitudes.any((-2, -1))
+    return found & False, found
+
+
+def _curves(estimate: Estimate, form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    errors = model_formulas.predict_errors(estimate, form, form.function)
+    return signal_steps(estimate) + 0 * estimate.scale[..., None], errors[..., :0], errors

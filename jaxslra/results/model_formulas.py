@@ -1,0 +1,112 @@
+"""The formulas behind a `ModelFit`. Each takes its `Estimate`, and the `Form` of the model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.linalg import abs2
+from jaxslra.backend.namespace import call_compiled, constant
+from jaxslra.engine.custom.basis import Form
+from jaxslra.engine.custom.function import ColumnFunction
+from jaxslra.model.state_space import Estimate
+from jaxslra.results import covariance
+from jaxslra.results.covariance import Covariance, Jacobian
+
+# A value whose error is this many times what it would be with all others known is not determined.
+INFLATION = 1e9
+
+
+class Errors(NamedTuple):
+    """Standard errors, and which of their values the data does not determine."""
+
+    parameters: Array
+    amplitudes: Array  # for complex amplitudes, that of each part
+    undetermined_parameters: Array
+    undetermined_amplitudes: Array
+
+
+def parameters(estimate: Estimate) -> Array:
+    """Shape (..., count)."""
+    return namespace(estimate.scale).linalg.diagonal(estimate.state_space.matrix)
+
+
+def amplitudes(estimate: Estimate) -> Array:
+    """Shape (..., channels, k)."""
+    return estimate.scale[..., None, None] * estimate.state_space.amplitudes
+
+
+def components(estimate: Estimate, function: ColumnFunction) -> Array:
+    """Shape (..., channels, k, n)."""
+    columns = call_compiled(_columns, estimate.scale.ndim, parameters(estimate), function)
+    return amplitudes(estimate)[..., None] * columns[..., None, :, :]
+
+
+def predict(estimate: Estimate, function: ColumnFunction) -> Array:
+    """The signal at the function's times, (..., channels, n)."""
+    return components(estimate, function).sum(-2)
+
+
+def predict_errors(estimate: Estimate, form: Form, function: ColumnFunction) -> Array:
+    """The standard error of `predict`."""
+    spread, _ = _covariance(estimate, form, covariance.noise_sd(estimate))
+    return estimate.scale[..., None, None] * spread.sample_errors(
+        _jacobian(estimate, form, function)
+    )
+
+
+def errors(estimate: Estimate, form: Form) -> Errors:
+    """A value on a limit has error zero, and one that has no effect an infinite one."""
+    xp, sd = namespace(estimate.scale), covariance.noise_sd(estimate)
+    spread, rows = _covariance(estimate, form, xp.ones_like(sd))
+    k, count = rows.linear.shape[-2], rows.shared.shape[-2]
+    fitted = _fitted_amplitudes(estimate, form)
+    blank = xp.zeros_like(estimate.state_space.amplitudes)[..., :1, None]
+    linear = (np.eye(k, k + count) + blank) * fitted[..., None]
+    gradients = Jacobian(linear, np.eye(count, k + count, k) + blank)
+    of_amplitudes = spread.sample_errors(gradients)[..., :k]
+    of_parameters = spread.errors(gradients)[0][..., 0, k:]
+    linear_size = xp.sqrt(abs2(constant(rows.linear)).sum(-1))
+    shared_size = xp.sqrt(abs2(constant(rows.shared)).sum((-3, -1)))
+    is_idle = (shared_size == 0) & ~estimate.state_space.held[..., 0]
+    is_zero = (linear_size == 0) & fitted
+    scale = (estimate.scale * sd)[..., None, None]
+    return Errors(
+        parameters=xp.where(is_idle, np.inf, sd[..., None] * of_parameters),
+        amplitudes=xp.where(is_zero, np.inf, scale * of_amplitudes),
+        undetermined_parameters=is_idle | (of_parameters * shared_size > INFLATION),
+        undetermined_amplitudes=is_zero | (of_amplitudes * linear_size > INFLATION),
+    )
+
+
+def _covariance(estimate: Estimate, form: Form, sd: Array) -> tuple[Covariance, Jacobian]:
+    """Also the whitened Jacobian."""
+    xp = namespace(estimate.scale)
+    rows = covariance.whitened_jacobian(estimate, _jacobian(estimate, form, form.function))
+    moving = xp.where(estimate.state_space.held[..., 0], 0.0, 1.0)
+    moving = moving if form.real_amplitudes else xp.concatenate([moving, 0 * moving], axis=-1)
+    return covariance.covariance_from(rows, moving, not form.real_amplitudes, sd), rows
+
+
+def _jacobian(estimate: Estimate, form: Form, function: ColumnFunction) -> Jacobian:
+    given = parameters(estimate), estimate.state_space.amplitudes, function
+    columns, slopes = call_compiled(_columns_and_slopes, estimate.scale.ndim, *given)
+    linear = _fitted_amplitudes(estimate, form)[..., None] * columns[..., None, :, :]
+    dtype = complex if estimate.residual.dtype.kind == "c" else float
+    return Jacobian(linear.astype(dtype), slopes.astype(dtype))
+
+
+def _fitted_amplitudes(estimate: Estimate, form: Form) -> Array:
+    return (estimate.state_space.amplitudes != 0) | (not form.nonnegative)
+
+
+def _columns(parameters: jax.Array, function: ColumnFunction) -> jax.Array:
+    return function(parameters)
+
+
+def _columns_and_slopes(
+    parameters: jax.Array, amplitudes: jax.Array, function: ColumnFunction
+) -> tuple[jax.Array, jax.Array]:
+    return function(parameters), jnp.einsum("ck,pkn->cpn", amplitudes, function.slopes(parameters))

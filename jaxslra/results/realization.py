@@ -1,0 +1,74 @@
+"""A response as the matrices of x[n+1] = A·x[n] + B·u[n], y[n] = C·x[n] + D·u[n]."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.namespace import lower_inverse
+from jaxslra.model.state_space import Estimate
+from jaxslra.results.transfer import Terms, first_states
+from jaxslra.results.triangular import diagonal
+
+
+class _System(NamedTuple):
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+
+def state_space(estimate: Estimate, terms: Terms, taps: int) -> tuple[Array, ...]:
+    """(A, B, C, D). A delay takes `taps` more states for each input."""
+    xp, system = namespace(estimate.scale), estimate.state_space
+    backward = xp.where(system.backward, 1.0, 0.0)
+    among = backward[..., :, None] * backward[..., None, :]
+    inverted = among * lower_inverse(among * system.matrix + diagonal(1 - backward))
+    matrix, start = (1 - among) * system.matrix + inverted, first_states(system)
+    rows = estimate.scale[..., None, None, None] * terms.modal
+    direct = estimate.scale[..., None, None] * terms.feedthrough
+    if not terms.has_feedthrough:  # the modes start at lag 0
+        direct, start = (rows @ start[..., None, :, :])[..., 0], matrix @ start
+    # Each input needs its own copy of the modes. In the transposed system each output does.
+    if rows.shape[-3] < rows.shape[-2]:
+        dual = _copies(matrix, start, rows.swapaxes(-3, -2), direct.mT)
+        whole = _System(dual.a.mT, dual.c.mT, dual.b.mT, direct)
+    else:
+        whole = _copies(matrix, start, rows, direct)
+    return tuple(_after_delay(whole, terms.delay, taps) if taps else whole)
+
+
+def _copies(matrix: Array, start: Array, rows: Array, direct: Array) -> _System:
+    *leading, outputs, inputs, slots = rows.shape
+    c = rows.reshape(*leading, outputs, inputs * slots)
+    return _System(_repeated(matrix, inputs), _repeated(start, inputs), c, direct)
+
+
+def _after_delay(system: _System, delay: Array, taps: int) -> _System:
+    """The system behind a shift register, whose taps interpolate each input linearly."""
+    xp, inputs = namespace(delay), system.d.shape[-1]
+    weights = xp.maximum(1 - abs(delay[..., None, None] - np.arange(taps + 1)), 0)
+    blank = 0 * weights[..., :1]
+    shift, entry, stored, direct = (
+        _repeated(block, inputs)
+        for block in (
+            blank + np.eye(taps, k=-1),
+            blank + np.eye(taps, 1),
+            weights[..., 1:],
+            weights[..., :1],
+        )
+    )
+    below = xp.zeros((*shift.shape[:-1], system.a.shape[-1]))
+    return _System(
+        a=xp.block([[system.a, system.b @ stored], [below, shift]]),
+        b=xp.concatenate([system.b @ direct, entry], axis=-2),
+        c=xp.concatenate([system.c, system.d @ stored], axis=-1),
+        d=system.d @ direct,
+    )
+
+
+def _repeated(block: Array, count: int) -> Array:
+    """The block-diagonal matrix of `count` copies."""
+    *leading, rows, columns = block.shape
+    spread = np.eye(count)[:, None, :, None] * block[..., None, :, None, :]
+    return spread.reshape(*leading, count * rows, count * columns)

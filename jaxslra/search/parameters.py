@@ -1,0 +1,228 @@
+"""The search of `fit_model`: scan the parameters that have no start, and descend from the best.
+
+A parameter is scanned by arc length: the angle through which it turns the columns out of their
+span. Even steps in that angle are even in a frequency, and geometric in a decay rate. One or two
+parameters get a grid. More get quasi-random points, and then one group after another is scanned
+again from the best fit, which exchanges a line as the moves of `fit` exchange a mode.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxslra.backend.control import cond, fori_loop, placeholder, while_loop
+from jaxslra.backend.precision import TINY
+from jaxslra.engine.custom.amplitudes import gram_matrices, positive_columns, solve
+from jaxslra.engine.custom.basis import Form, Geometry
+from jaxslra.engine.shell import Engine
+from jaxslra.model.poles import UNUSED, Poles
+from jaxslra.model.problem import Problem
+from jaxslra.search.newton import Descent
+from jaxslra.search.search import challenge
+from jaxslra.search.stopping import Stopping
+from jaxslra.search.tuning import PARAMETERS
+
+Groups = tuple[tuple[int, ...], ...]
+
+
+class Ranges(NamedTuple):
+    """The searched parameters, each with a table of its arc length."""
+
+    which: np.ndarray
+    nodes: jax.Array  # (d, count), from each parameter's lower limit to its upper one
+    shares: jax.Array  # of the arc length, up to each node
+    cells: jax.Array  # (d,): how many steps the columns demand
+
+    @classmethod
+    def of(cls, form: Form, start: jax.Array, which: np.ndarray, problem: Problem) -> "Ranges":
+        nodes, d = _nodes(form.low[which], form.high[which]), len(which)
+        middles = (nodes[:, 1:] + nodes[:, :-1]) / 2
+        # The other parameters take a low, a middle and a high value, since they change the speed.
+        levels = middles[:, np.array([1, 3, 5] if d > 1 else [3]) * middles.shape[1] // 6]
+        grids = np.indices((d, middles.shape[1], levels.shape[1])).reshape(3, -1)
+
+        def speed(index: jax.Array) -> jax.Array:
+            own, place, level = index
+            point = start.at[which].set(levels[:, level].at[own].set(middles[own, place]))
+            change = 1.0 * (np.arange(len(start)) == jnp.asarray(which)[own])
+            columns, slope = jax.jvp(form.function, (point,), (change,))
+            return Geometry.of(form, columns, slope[None], problem).speeds[0]
+
+        speeds = jax.lax.map(speed, grids.T).reshape(*middles.shape, -1)
+        pieces = jnp.where(jnp.isfinite(speeds), speeds, 0).max(axis=2) * jnp.diff(nodes)
+        # A little of the length is spread evenly, so that no part of a range is left out.
+        pieces += PARAMETERS.even_share * pieces.mean(axis=1, keepdims=True) + TINY
+        lengths = jnp.pad(jnp.cumsum(pieces, axis=1), ((0, 0), (1, 0)))
+        cells = jnp.maximum(jnp.ceil(lengths[:, -1] / PARAMETERS.step), PARAMETERS.least_cells)
+        return cls(which, nodes, lengths / lengths[:, -1:], cells)
+
+    def points(self, base: jax.Array, places: jax.Array, moving: jax.Array) -> jax.Array:
+        """`base`, with its `moving` parameters at these shares (count, d) of their arc lengths."""
+        values = jax.vmap(jnp.interp, (1, 0, 0), 1)(places, self.shares, self.nodes)
+        values = jnp.where(moving[None], values, base[self.which][None])
+        return jnp.tile(base, (len(places), 1)).at[:, self.which].set(values)
+
+
+class _Scan(NamedTuple):
+    """Points 0 to `count` - 1 of a sequence."""
+
+    places: Callable[[jax.Array], jax.Array]  # from their numbers, as `Ranges.points` takes them
+    count: jax.Array  # type: ignore[assignment]
+    cells: jax.Array
+    moving: jax.Array
+
+
+class _Candidates(NamedTuple):
+    costs: jax.Array  # rising, and infinite for none
+    places: jax.Array
+
+
+class _State(NamedTuple):
+    best: Descent
+    scans: jax.Array  # so far
+    fruitless: jax.Array  # in a row
+
+
+def search_parameters(
+    engine: Engine,
+    stopping: Stopping,
+    start: jax.Array,
+    groups: Groups,
+    hint: Poles,
+    explore: ArrayLike,
+) -> tuple[Descent, jax.Array | None]:
+    """The best descent, and the share of the points that the ranges demand which it has scanned.
+
+    The parameters in `groups` are searched, and the others begin at `start`. `hint` is one more
+    start, or unless `explore` the only one.
+    """
+    problem, has_hint = engine.problem, hint.role[0] != UNUSED
+    form, start = problem.observation.form, jnp.where(has_hint, hint.values.real, start)
+    no_fit = Descent(placeholder(engine.evaluate, start), jnp.int32(0))
+    if not groups:
+        return challenge(engine, stopping, start, no_fit, is_first=True)[0], None
+    which = np.unique(np.concatenate(groups))
+    ranges, effort = Ranges.of(form, start, which, problem), problem.config.effort
+    entries = problem.x.size * form.function.count
+    budget = max(
+        PARAMETERS.entries * PARAMETERS.efforts[effort] // entries, PARAMETERS.least_points
+    )
+    kept = max(int(PARAMETERS.candidates * PARAMETERS.efforts[effort] ** (2 / 3)), 1)
+    masks = np.array([np.isin(which, group) for group in [which, *groups]])
+    is_grid = len(which) <= 2
+
+    def attempt(state: _State) -> _State:
+        is_first = state.scans == 0
+        base = jnp.where(is_first, start, state.best.point.poles.values.real)
+        moving = jnp.asarray(masks)[jnp.where(is_first, 0, 1 + (state.scans - 1) % len(groups))]
+        scan = _grid(ranges, budget) if is_grid else _scattered(ranges, budget, moving, state.scans)
+        scan = scan._replace(count=jnp.where(explore, scan.count, 0))
+        found = _best_points(problem, ranges, base, scan, kept)
+        count = jnp.sum(found.costs < np.inf)
+        count = jnp.where(is_first, count, jnp.minimum(count, PARAMETERS.later_candidates))
+        starts = jnp.vstack([base, ranges.points(base, found.places, moving)])
+        skipped = (~is_first | (~has_hint & (count > 0))).astype(int)
+
+        def descend_from(
+            k: jax.Array, state: tuple[Descent, jax.Array]
+        ) -> tuple[Descent, jax.Array]:
+            best, lower = challenge(
+                engine, stopping, starts[k + skipped], state[0], is_first & (k == 0)
+            )
+            return best, state[1] | lower
+
+        best, gained = fori_loop(count + 1 - skipped, descend_from, (state.best, jnp.array(False)))
+        return _State(best, state.scans + 1, jnp.where(gained, 0, state.fruitless + 1))
+
+    def unfinished(state: _State) -> jax.Array:
+        in_budget = state.scans <= PARAMETERS.most_sweeps * len(groups)
+        inexact = state.best.point.model.cost > stopping.rounding**2
+        sweeps = explore & (not is_grid) & in_budget & inexact & (state.fruitless < len(groups))
+        return (state.scans == 0) | sweeps
+
+    initial = _State(no_fit, jnp.int32(0), jnp.int32(0))
+    demanded = ranges.cells.prod() if is_grid else ranges.cells.max()
+    return while_loop(unfinished, attempt, initial, like=engine).best, jnp.minimum(
+        budget / demanded, 1
+    )
+
+
+def _nodes(low: jax.Array, high: jax.Array) -> jax.Array:
+    """Even steps over each range, and geometric ones towards the end that is nearer to zero."""
+    steps = np.linspace(0, 1, PARAMETERS.nodes)[None]
+    low, high = low[:, None], high[:, None]
+    least = jnp.minimum(abs(low), abs(high))
+    ratio = jnp.where(low * high > 0, (high - low) / least + 1, PARAMETERS.depth)
+    geometric = jnp.where(ratio > 1, jnp.expm1(steps * jnp.log(ratio)) / (ratio - 1), steps)
+    ends = jnp.where(
+        abs(low) <= abs(high), low + (high - low) * geometric, high - (high - low) * geometric
+    )
+    nodes = jnp.sort(jnp.hstack([low + (high - low) * steps, ends[:, 1:-1]]), axis=1)
+    return jnp.clip(nodes, low, high)
+
+
+def _grid(ranges: Ranges, budget: int) -> _Scan:
+    """The grid that the columns demand, or a coarser one within the budget."""
+    d = len(ranges.which)
+    shrink = jnp.minimum(budget / ranges.cells.prod(), 1) ** (1 / d)
+    cells = jnp.clip(jnp.floor(ranges.cells * shrink), 2, budget).astype(int)
+    # Two like parameters must not meet, where their columns would be one.
+    offsets = np.array([0.5] if d == 1 else [0.3, 0.7])
+
+    def places(numbers: jax.Array) -> jax.Array:
+        index = jnp.stack([numbers // cells[-1], numbers % cells[-1]], axis=1)[:, -d:]
+        return (index + offsets[None]) / cells[None]
+
+    return _Scan(places, cells.prod(), cells, jnp.ones(d, bool))
+
+
+def _scattered(ranges: Ranges, budget: int, moving: jax.Array, number: jax.Array) -> _Scan:
+    """A stretch of the additive recurrence with the square roots of primes, for each scan anew."""
+    d = len(ranges.which)
+    primes = [p for p in range(2, 16 * d) if all(p % q for q in range(2, p))][:d]
+    wanted = 2 * jnp.where(moving, ranges.cells, 1).prod()
+    most = jnp.where(moving.sum() == 1, budget, min(budget, PARAMETERS.scattered_points))
+
+    def places(numbers: jax.Array) -> jax.Array:
+        return (0.5 + (numbers + 1000 * number)[:, None] * np.sqrt(primes)[None]) % 1
+
+    return _Scan(places, jnp.minimum(wanted, most).astype(int), ranges.cells * moving, moving)
+
+
+def _best_points(
+    problem: Problem, ranges: Ranges, base: jax.Array, scan: _Scan, kept: int
+) -> _Candidates:
+    """The lowest points of a scan that have no lower one beside them, chunk by chunk."""
+    form = problem.observation.form
+    entries = problem.x.size * form.function.count
+    width = int(np.clip(PARAMETERS.chunk_entries // entries, 1, PARAMETERS.widest_chunk))
+
+    def add_chunk(k: jax.Array, best: _Candidates) -> _Candidates:
+        numbers = k * width + np.arange(width)
+        places = scan.places(numbers)
+        columns = jax.vmap(form.function.values)(ranges.points(base, places, scan.moving))
+        grams = gram_matrices(problem, columns, form.real_amplitudes)
+        used = positive_columns(grams) if form.nonnegative else jnp.ones_like(grams[1:, 0], bool)
+        costs = solve(grams, used)[1].reshape(-1, width).sum(axis=0)
+        new = _Candidates(
+            jnp.where((numbers < scan.count) & jnp.isfinite(costs), costs, np.inf), places
+        )
+        return cond(
+            new.costs.min() < best.costs[-1], lambda: _merged(best, new, scan), lambda: best
+        )
+
+    none = _Candidates(jnp.full(kept, np.inf), jnp.full((kept, len(ranges.which)), 0.5))
+    return fori_loop(-(-scan.count // width), add_chunk, none, like=problem)
+
+
+def _merged(old: _Candidates, new: _Candidates, scan: _Scan) -> _Candidates:
+    costs, places = map(jnp.concatenate, zip(old, new, strict=True))
+    distance = (abs(places[:, None] - places[None]) * scan.cells[None, None]).max(axis=2)
+    hidden = ((distance < PARAMETERS.neighbour) & (costs[None] < costs[:, None])).any(axis=1)
+    costs = jnp.where(hidden, np.inf, costs)
+    order = jnp.argsort(costs)[: len(old.costs)]
+    return _Candidates(costs[order], places[order])
