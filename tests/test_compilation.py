@@ -43,16 +43,17 @@ def test_constants_can_be_fitted_inside_a_trace():
 
 
 @pytest.mark.quick
-def test_only_a_transformation_counts_as_tracing():
+def test_a_program_or_a_traced_argument_counts_as_tracing():
     seen = []
 
     def look(x):
         with ThreadPoolExecutor(1) as pool:
-            seen.append((is_tracing(), pool.submit(is_tracing).result()))
+            seen.append((is_tracing(x), is_tracing(), pool.submit(is_tracing).result()))
         return x
 
     jax.jit(look)(1.0)
     jax.grad(look)(1.0)
     jax.vmap(look)(np.ones(2))
     look(1.0)
-    assert seen == [(True, False)] * 3 + [(False, False)]
+    # Under an un-jitted `grad` or `vmap`, a call on constants still runs at once.
+    assert seen == [(True, True, False), *[(True, False, False)] * 2, (False, False, False)]

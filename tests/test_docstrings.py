@@ -1,5 +1,6 @@
 import doctest
 
+import jax
 import numpy as np
 import pytest
 
@@ -7,15 +8,17 @@ import jaxslra
 
 NAMES = "forecast modes mode_errors predict predict_errors components to_frame"
 METHODS = [*(getattr(jaxslra.Fit, name) for name in NAMES.split()), jaxslra.Modes.to_frame]
-RESPONSE_NAMES = "modes mode_errors impulse_response frequency_response simulate"
+METHODS += [jaxslra.Fit.diagnostics]
+METHODS += [getattr(jaxslra.ModelFit, name) for name in ("components", "predict", "predict_errors")]
+RESPONSE_NAMES = "impulse_response frequency_response simulate state_space"
 METHODS += [getattr(jaxslra.Response, name) for name in RESPONSE_NAMES.split()]
 FUNCTIONS = [getattr(jaxslra, name) for name in jaxslra.__all__ if name.islower()]
-CLASSES = [jaxslra.Status, jaxslra.Bounds]
+CLASSES = [jaxslra.Status, jaxslra.Bounds, jaxslra.Parameter]
 
 
 @pytest.mark.parametrize("item", [*FUNCTIONS, *METHODS, *CLASSES], ids=lambda f: f.__qualname__)
 def test_example_in_docstring(item):
-    names = {"np": np, "jaxslra": jaxslra}
+    names = {"np": np, "jax": jax, "jaxslra": jaxslra}
     test = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed

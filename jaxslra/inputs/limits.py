@@ -8,6 +8,8 @@ MAX_AR_ORDER = 32
 MAX_DENSE_LENGTH = 2000
 MAX_HANKEL_ENTRIES = 5 * 10**8
 MAX_SAMPLES = 10**8
+# For all channels together, at uneven times or behind a known input.
+MAX_OBSERVED_SAMPLES = 25 * 10**6
 # Bounds n·rank where the basis is written out, and √n·rank² where it is tabulated.
 MAX_ENTRIES = 5 * 10**7
 
@@ -59,6 +61,16 @@ def check_size(n: int, rank: int, *, written_out: bool, channels: int = 1) -> No
         f"sqrt(samples) × rank² is {n**0.5 * rank**2:,.0f}, above the limit of "
         f"{MAX_ENTRIES // 2:,}. {lower} decimate the series."
     )
+
+
+def check_channels(n: int, channels: int, what: str) -> None:
+    """Raise if the scan of these channels would need more than a few gigabytes."""
+    if n * channels > MAX_OBSERVED_SAMPLES:
+        raise ValueError(
+            f"{channels:,} channels of {n:,} samples are {n * channels:,} in all, above the limit "
+            f"of {MAX_OBSERVED_SAMPLES:,} for {what}. Fit fewer channels or samples, or the "
+            "leading principal components of the channels."
+        )
 
 
 def check_columns(n: int, columns: int, caller: str) -> None:

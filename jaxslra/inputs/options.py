@@ -21,7 +21,13 @@ from jaxslra.inputs.arrays import (
 from jaxslra.inputs.bounds import with_constraints
 from jaxslra.inputs.calendar.labels import check_aligned, check_orientation
 from jaxslra.inputs.glrr import as_glrr, check_gamma
-from jaxslra.inputs.limits import MAX_AR_ORDER, MAX_MINIMAL_RANK, check_rank, check_size
+from jaxslra.inputs.limits import (
+    MAX_AR_ORDER,
+    MAX_MINIMAL_RANK,
+    check_channels,
+    check_rank,
+    check_size,
+)
 from jaxslra.inputs.losses import as_noise_level, with_loss
 from jaxslra.inputs.times import sample_times
 from jaxslra.inputs.uneven import check_gridless, in_ticks, placed, require_grid
@@ -92,6 +98,8 @@ def validate(
     x, weights = with_channel_axis(x, weights, multichannel)
     channels, n = x.shape[-2:]
     check_size(n, config.max_rank, written_out=written_out, channels=channels)
+    if sampling.times is not None:
+        check_channels(n, channels, "uneven `times`")
     _check_observed(x, weights, config.max_rank, rank_name)
     init_poles, init_glrr, fixed_poles = _as_start(options, x, config.max_rank)
     has_start = init_poles is not None or init_glrr is not None

@@ -11,7 +11,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch, first_index
 from jaxslra.inputs.calendar.labels import check_aligned, check_labels
-from jaxslra.inputs.limits import check_columns
+from jaxslra.inputs.limits import check_channels, check_columns
 from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
@@ -74,6 +74,7 @@ def validate_response(
         _check_steady_state(data, source)
     _check_determined(data, source)
     columns = data.config.max_rank + source.extra_columns(data.config.max_rank)
+    check_channels(n, data.x.shape[-2] * source.inputs, "`fit_response`, where each input counts")
     check_columns(n, columns, "`fit_response`")
     layout = dataclasses.replace(layout, multi_input=multi_input, paired_inputs=is_paired)
     return dataclasses.replace(data, observation=source), layout

@@ -12,8 +12,9 @@ from jaxslra.model.axes import array, record
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.status import Status
+from jaxslra.observations.aliases import find_aliases
 from jaxslra.observations.base import EvenSeries, Observation
-from jaxslra.observations.uneven_scan import Samples, UnevenSpectra, find_aliases
+from jaxslra.observations.uneven_scan import Samples, UnevenSpectra
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.newton import Descent
 from jaxslra.search.scan import Aliases

@@ -47,8 +47,13 @@ class Uneven(NamedTuple):
     # A peak's height errs by a few percent. So that a near alias cannot win by that, gains above
     # the Nyquist frequency of the typical step are ranked at this share.
     alias_discount: float = 0.9
-    # So many peaks are compared exactly with a mode: its aliases after an eightfold change of rate.
-    aliases_of_a_mode: int = 12
+    # Up to so many peaks are compared exactly with a mode, a chunk at a time: those with this share
+    # of the highest one's height. In ten clumped samples the true peak can be the hundredth.
+    aliases_of_a_mode: int = 192
+    alias_chunk: int = 8
+    alias_height: float = 0.3
+    # Gauss-Newton steps in a peak's frequency. The last is predicted, and not evaluated.
+    alias_steps: int = 3
     # How many periods are tried for a lattice, and on how many of the steps.
     lattice_trials: int = 96
     lattice_steps: int = 128

@@ -13,21 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.control import fori_loop, over_channels
+from jaxslra.backend.control import fori_loop, scan
 from jaxslra.backend.linalg import (
     abs2,
-    adjoint,
-    invert_triangle,
     largest_indices,
     unit_phasor,
 )
 from jaxslra.backend.precision import TINY
 from jaxslra.model.boxes import ANGLE, Boxes
-from jaxslra.model.poles import FREE, UNUSED, WIDEST_ANGLE, Poles, exponents_of
+from jaxslra.model.poles import WIDEST_ANGLE
 from jaxslra.model.problem import Problem
 from jaxslra.observations.tuning import UNEVEN
 from jaxslra.search.bounded_moves import BoxFactors
-from jaxslra.search.scan import Aliases
 from jaxslra.search.spectrum import highest_peaks, taper_count
 from jaxslra.search.tuning import SCAN
 
@@ -111,7 +108,7 @@ class UnevenSpectra(NamedTuple):
         return taper_count(self.samples.span / self.samples.end_step)
 
     def empty(self) -> tuple[Peaks, jax.Array]:
-        return _no_peaks(SCAN.candidates, self.samples.span), jnp.zeros(
+        return no_peaks(SCAN.candidates, self.samples.span), jnp.zeros(
             (_MOST_TAPERS, 1), np.float32
         )
 
@@ -119,7 +116,7 @@ class UnevenSpectra(NamedTuple):
         self, found: Peaks, taper: jax.Array, rate: jax.Array
     ) -> tuple[Peaks, jax.Array]:
         bands = jnp.where(taper == 0, UNEVEN.most_bands, UNEVEN.most_tapered_bands)
-        found, on_axis = _scan_taper(self.samples, self.residual, rate, bands, found)
+        found, on_axis = scan_taper(self.samples, self.residual, rate, bands, found)
         return found, on_axis[None].astype(np.float32)
 
     def peaks(
@@ -128,64 +125,9 @@ class UnevenSpectra(NamedTuple):
         return jnp.exp(found.exponents), found.gains[0]
 
 
-def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
-    """For each oscillation, scan the data less all other modes under that one's own taper.
-
-    A mode that sits on an alias of the true frequency leaves little of it in the residual, so
-    only this scan shows it.
-    """
-    count, real, exponents = SCAN.candidates, problem.real, exponents_of(poles.values, problem.real)
-    modes = jnp.where((poles.role != UNUSED)[:, None], samples.modes(exponents), 0)
-    amplitudes = over_channels(lambda *a: _amplitudes(modes, *a), problem.x, samples.envelope)
-    residual = problem.x - amplitudes @ modes
-    chosen = (poles.role == FREE) & ((exponents.imag > 0) | (not real))
-    slots = largest_indices(chosen.astype(np.float32), len(chosen))
-
-    def add_mode(k: jax.Array, best: Aliases) -> Aliases:
-        slot = slots[k]
-        own, part = exponents[slot], amplitudes[:, slot, None] * modes[slot][None]
-        target = samples.envelope * ((residual + 2 * part).real if real else residual + part)
-        start = _no_peaks(UNEVEN.aliases_of_a_mode, samples.span)
-        others, heights = _scan_taper(samples, target, own.real, UNEVEN.most_bands, start)[0]
-        gains = _exact_gains(samples, target, jnp.append(others, own))
-        apart = abs(others.imag - own.imag) > _half_widths(own, samples.span)
-        found = Aliases(
-            poles=jnp.exp(others),
-            replaces=jnp.full(len(others), slot),
-            shares=jnp.where(apart & (heights > 0), gains[:-1] / (gains[-1] + TINY), 0),
-        )
-        both = Aliases(*map(jnp.concatenate, zip(best, found, strict=True)))
-        order = largest_indices(both.shares.astype(np.float32), count)
-        return Aliases(*(values[order] for values in both))
-
-    # Until aliases are found, the first pole stands in for itself.
-    none = Aliases(jnp.full(count, poles.values[0]), jnp.zeros(count, np.int32), jnp.zeros(count))
-    return fori_loop(chosen.sum(), add_mode, none, like=residual)
-
-
-def _no_peaks(count: int, span: jax.Array) -> Peaks:
+def no_peaks(count: int, span: jax.Array) -> Peaks:
     """Until better ones are found, the slowest oscillations stand in."""
     return Peaks(1j * np.pi * np.arange(1, count + 1) / span, jnp.zeros(count))
-
-
-def _amplitudes(modes: jax.Array, x: jax.Array, weights: jax.Array) -> jax.Array:
-    """The least-squares amplitudes of plain exponentials. The ridge bounds those of a cluster."""
-    weighted = modes.conj() * weights[None]
-    gram = weighted @ modes.T
-    gram += jnp.diag(1e-8 * jnp.diag(gram) + TINY)
-    root = invert_triangle(jnp.linalg.cholesky(gram, upper=True))
-    return root @ (adjoint(root) @ (weighted @ x))
-
-
-def _exact_gains(samples: Samples, weighted: jax.Array, exponents: jax.Array) -> jax.Array:
-    """How much of a weighted series each mode explains alone, or for real data as a pair."""
-    modes = samples.modes(exponents).T
-    sums, norm = weighted.conj() @ modes, samples.envelope @ abs2(modes)
-    if jnp.iscomplexobj(weighted):
-        return jnp.sum(abs2(sums) / (norm + TINY), axis=0)
-    overlap = samples.envelope @ modes**2 / (norm + TINY)
-    explained = abs2(sums) - (overlap.conj() * sums**2).real
-    return jnp.sum(2 * explained / (norm * jnp.maximum(1 - abs2(overlap), 1e-8) + TINY), axis=0)
 
 
 def _typical_step(steps: jax.Array, chosen: jax.Array) -> jax.Array:
@@ -213,7 +155,7 @@ def _lattice_frequency(problem: Problem, steps: jax.Array) -> jax.Array:
     return jnp.where(summit, frequencies[1:], jnp.inf).min()
 
 
-def _scan_taper(
+def scan_taper(
     samples: Samples, residual: jax.Array, rate: jax.Array, most_bands: ArrayLike, peaks: Peaks
 ) -> tuple[Peaks, jax.Array]:
     """`peaks` with those under one more taper, and the gain of that taper as a real pole."""
@@ -239,16 +181,19 @@ def _scan_taper(
 
     def add_band(band: jax.Array, peaks: Peaks) -> Peaks:
         middle = spacing * width * (band + 0.5 - (0 if real else bands / 2))
-        mixed = tapered * unit_phasor(-2 * np.pi * middle * elapsed)[None]
-        shares = jnp.stack([cell + 1 - place, place - cell])
-        grid = jnp.zeros((len(mixed), size), np.complex64)
-        grid = grid.at[:, jnp.stack([cell, cell + 1])].add(
-            (mixed[:, None] * shares[None]).astype(np.complex64)
-        )
-        spectrum = jnp.fft.fft(grid)
-        spectrum = jnp.concatenate([spectrum[:, bins[0] :], spectrum[:, : bins[-1] + 1]], axis=1)
+        phasors = unit_phasor(-2 * np.pi * middle * elapsed)
+        shares = phasors[None] * jnp.stack([cell + 1 - place, place - cell])
+
+        def add_channel(total: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
+            spread = (row[None] * shares).astype(np.complex64)
+            grid = jnp.zeros(size, np.complex64).at[jnp.stack([cell, cell + 1])].add(spread)
+            spectrum = jnp.fft.fft(grid)
+            return total + abs2(jnp.append(spectrum[bins[0] :], spectrum[: bins[-1] + 1])), None
+
+        # One channel at a time, since the grid is many times as long as the data.
+        power, _ = scan(add_channel, jnp.zeros(len(bins), np.float32), tapered, like=shares)
         index = jnp.arange(bins[0], bins[-1] + 1)
-        gain = abs2(spectrum).sum(axis=0) / jnp.sinc(index.astype(np.float32) / size) ** 4
+        gain = power / jnp.sinc(index.astype(np.float32) / size) ** 4
         offset, height = _parabolas(gain)
         frequency = middle + spacing * (index[1:-1] + offset)
         inside = (abs(frequency) <= highest) & ((frequency > spacing / 2) | (not real))
@@ -279,14 +224,15 @@ def _parabolas(gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     return offset, (at + offset * (above - below) / 4) ** 2
 
 
-def _half_widths(exponents: jax.Array, span: jax.Array) -> jax.Array:
+def half_widths(exponents: jax.Array, span: jax.Array) -> jax.Array:
+    """Within this angle, another peak is the same line."""
     return np.pi / span + abs(exponents.real)
 
 
 def _merged(old: Peaks, new: Peaks, span: jax.Array) -> Peaks:
     """The best of both, less those that are a higher peak again under another taper."""
     exponents, gains = map(jnp.concatenate, zip(old, new, strict=True))
-    widths = _half_widths(exponents, span)
+    widths = half_widths(exponents, span)
     distance = abs(exponents.imag[:, None] - exponents.imag[None])
     hidden = (distance < jnp.maximum(widths[:, None], widths[None])) & (
         gains[None] > gains[:, None]

@@ -35,7 +35,7 @@ def find_spikes(x: jax.Array, observed: jax.Array) -> Spikes:
 
 
 def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, ...]:
-    """The medians and their level, and the samples beyond the nearby fences and the overall ones."""
+    """The medians, their level, and the samples beyond the nearby and the overall fences."""
     channels, n = x.shape
     ends = (LOSSES.fence_block // 2, LOSSES.fence_block // 2 + -n % LOSSES.fence_block)
     padded = jnp.pad(jnp.where(observed, x, np.inf), ((0, 0), ends), constant_values=np.inf)
