@@ -1,4 +1,4 @@
-"""The Jacobian of the projection three ways: by Lemma 3.3, by autodiff, and by differences."""
+"""The Jacobians of the projection and of S_τ three ways: analytic, by autodiff, by differences."""
 
 import time
 from collections.abc import Callable
@@ -18,28 +18,33 @@ COEFS, TAU = GLRR[:-1], 4
 args = arguments(__doc__)
 
 
-def projection(x: jax.Array, coefs: jax.Array) -> jax.Array:
-    return jaxslra.project(x, jnp.append(coefs, -1.0), derivative="autodiff")
+def projection(x: jax.Array, coefs: jax.Array, derivative: str) -> jax.Array:
+    return jaxslra.project(x, jnp.append(coefs, -1.0), derivative=derivative)
 
 
-def analytic(x: jax.Array, coefs: jax.Array) -> jax.Array:
-    return jaxslra.vpgn_jacobian(x, coefs, TAU)
+def parameterization(x: jax.Array, coefs: jax.Array, derivative: str) -> jax.Array:
+    return jaxslra.parameterize(x[:TAU], coefs, TAU, len(x), derivative=derivative)
 
 
-def autodiff(x: jax.Array, coefs: jax.Array) -> jax.Array:
-    return jax.jacfwd(projection, 1)(x, coefs)
+def analytic(function: Callable, x: jax.Array, coefs: jax.Array) -> jax.Array:
+    return jax.jacfwd(function, 1)(x, coefs, "analytic")
 
 
-def differences(x: jax.Array, coefs: jax.Array) -> jax.Array:
+def autodiff(function: Callable, x: jax.Array, coefs: jax.Array) -> jax.Array:
+    return jax.jacfwd(function, 1)(x, coefs, "autodiff")
+
+
+def differences(function: Callable, x: jax.Array, coefs: jax.Array) -> jax.Array:
     # A double root makes the subspace move N² times as fast as the coefficients.
     h = 2.0 ** max(round(np.log2(1e-4 / len(x) ** 2)), -48)
     steps = h * jnp.concatenate([jnp.eye(4), -jnp.eye(4)])
-    ahead, behind = jnp.split(jax.vmap(projection, (None, 0))(x, coefs[None] + steps), 2)
+    values = jax.vmap(function, (None, 0, None))(x, coefs[None] + steps, "autodiff")
+    ahead, behind = jnp.split(values, 2)
     return (ahead - behind).T / (2 * h)
 
 
-def reference(x: np.ndarray) -> np.ndarray:
-    """The derivative of Z Z⁺x, with Z and dZ run by the recurrence in 28 decimal digits."""
+def references(x: np.ndarray) -> dict[Callable, np.ndarray]:
+    """Both Jacobians, from a basis Z and its derivative, run by the recurrence in 28 digits."""
     n, decimal = len(x), np.vectorize(Decimal)
     z, dz = decimal(np.zeros((n, 4))), decimal(np.zeros((n, 4, 4)))
     # A constant, a line, and the Chebyshev polynomials of both kinds at 0.75.
@@ -52,37 +57,39 @@ def reference(x: np.ndarray) -> np.ndarray:
     z, dz = z.astype(float), dz.astype(float)
     solver = np.linalg.pinv(z)
     moved = dz @ (solver @ x)
-    return moved - z @ (solver @ moved) + solver.T @ np.tensordot(x - z @ (solver @ x), dz, 1).T
+    of_projection = (
+        moved - z @ (solver @ moved) + solver.T @ np.tensordot(x - z @ (solver @ x), dz, 1).T
+    )
+    return {projection: of_projection, parameterization: dz @ np.linalg.solve(z[:4], x[:4])}
 
 
-def measure(method: Callable, x: np.ndarray) -> tuple[np.ndarray, float]:
+def measure(method: Callable, function: Callable, x: np.ndarray) -> tuple[np.ndarray, float]:
     """The Jacobian, and the least time in ms of five calls after compilation."""
-    function, times = jax.jit(method), []
+    compiled, times = jax.jit(method, static_argnums=0), []
     for _ in range(6):
         started = time.perf_counter()
-        result = np.asarray(function(x, COEFS))
+        result = np.asarray(compiled(function, x, COEFS))
         times.append(time.perf_counter() - started)
     return result, 1e3 * min(times[1:])
 
 
-methods = [analytic, autodiff, differences]
+functions, methods = [projection, parameterization], [analytic, autodiff, differences]
 lengths = [100] if args.quick else [30, 300, 3000, 30_000]
-table = np.zeros((len(lengths), len(methods), 2))
-print(
-    "| N |", *(f"{m.__name__}: error | ms |" for m in methods), "\n|---|" + "---|" * 6, flush=True
-)
-for row, n in zip(table, lengths, strict=True):
+table = np.zeros((len(lengths), len(functions), len(methods), 2))
+print("| N | Of |", *(f"{m.__name__}: error | ms |" for m in methods), "\n" + "|---" * 8 + "|")
+for rows, n in zip(table, lengths, strict=True):
     t = np.arange(n)
     x = 1 + t / n + np.cos(np.arccos(0.75) * t) + np.random.default_rng(0).normal(0, 0.3, n)
-    exact = reference(x)
-    for cell, method in zip(row, methods, strict=True):
-        jacobian, cell[1] = measure(method, x)
-        cell[0] = np.linalg.norm(jacobian - exact) / np.linalg.norm(exact)
-    print(f"| {n} |", *(f"{error:.0e} | {ms:.2f} |" for error, ms in row), flush=True)
+    for row, (function, exact) in zip(rows, references(x).items(), strict=True):
+        for cell, method in zip(row, methods, strict=True):
+            jacobian, cell[1] = measure(method, function, x)
+            cell[0] = np.linalg.norm(jacobian - exact) / np.linalg.norm(exact)
+        cells = (f"{error:.0e} | {ms:.2f} |" for error, ms in row)
+        print(f"| {n} | {function.__name__} |", *cells, flush=True)
 
-figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-for k, (axes, label) in enumerate(zip(panels, ["relative error", "time (ms)"], strict=True)):
-    axes.loglog(lengths, table[:, :, k], "o-", label=[m.__name__ for m in methods])
-    axes.set(xlabel="N", ylabel=label)
-panels[0].legend(frameon=False)
+figure, panels = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained", sharex=True)
+for (i, k), axes in np.ndenumerate(panels):
+    axes.loglog(lengths, table[:, i, :, k], "o-", label=[m.__name__ for m in methods])
+    axes.set(title=functions[i].__name__, xlabel="N", ylabel=["relative error", "time (ms)"][k])
+panels[0, 0].legend(frameon=False)
 save(figure, args.out, "compare_jacobians")

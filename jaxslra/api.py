@@ -1,8 +1,10 @@
 """`fit` and `fit_multichannel`."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,7 @@ from jaxslra.inputs.arrays import check_option_names
 from jaxslra.inputs.bounds import Bounds
 from jaxslra.inputs.options import validate
 from jaxslra.model.weights import Weights
+from jaxslra.options import FitOptions, showing
 from jaxslra.results.fit import Fit
 
 
@@ -94,8 +97,9 @@ def fit(
     return fit_data(*validate(x, rank, options=locals()), progress)
 
 
+@showing(FitOptions, fit)
 @default_settings
-def fit_multichannel(x: ArrayLike, rank: int, **options: Any) -> Fit:
+def fit_multichannel(x: ArrayLike, rank: int, **options: Unpack[FitOptions]) -> Fit:
     """Fit several channels that share their poles.
 
     Minimises `Σ_c (x_c - s_c)ᴴ W_c (x_c - s_c)` over signals that all obey one recurrence. Each
@@ -115,8 +119,8 @@ def fit_multichannel(x: ArrayLike, rank: int, **options: Any) -> Fit:
         >>> fit.modes().amplitude[:, :2].round(6).tolist()
         [[5.0, 1.0], [3.0, 2.0]]
     """
-    options = with_defaults(options)
-    return fit_data(*validate(x, rank, options, multichannel=True), options["progress"])
+    given = with_defaults(options)
+    return fit_data(*validate(x, rank, given, multichannel=True), given["progress"])
 
 
 def with_defaults(options: Mapping[str, Any], allowed: Collection[str] = ()) -> dict[str, Any]:

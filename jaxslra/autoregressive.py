@@ -1,16 +1,18 @@
 """`fit_ar`: the signal and its autoregressive noise, by maximum likelihood."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxslra.api import with_defaults
+from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import Array, to_real
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
@@ -31,6 +33,7 @@ from jaxslra.model.poles import Poles
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Autoregressive
+from jaxslra.options import FitOptions, showing
 from jaxslra.results.fit import Fit
 from jaxslra.results.printing import Parts, Printed, brief
 from jaxslra.search.newton import descend
@@ -68,8 +71,9 @@ class ARFit(Printed):
         return [f"ARFit: ar_coefs {brief(self.ar_coefs)}", *above], rows, below
 
 
+@showing(FitOptions, fit)
 @default_settings
-def fit_ar(x: ArrayLike, rank: int, order: int, **options: Any) -> ARFit:
+def fit_ar(x: ArrayLike, rank: int, order: int, **options: Unpack[FitOptions]) -> ARFit:
     """Fit a signal and stationary autoregressive noise together.
 
     Maximises the exact Gaussian likelihood: with m observed samples and `W = ar_weights(φ)`,
@@ -95,12 +99,12 @@ def fit_ar(x: ArrayLike, rank: int, order: int, **options: Any) -> ARFit:
         0.8
     """
     order = as_integer(order, "order", minimum=1)
-    options = with_defaults(options)
-    data, layout = validate(x, rank, options)
+    given = with_defaults(options)
+    data, layout = validate(x, rank, given)
     require_cascade(data, "fit_ar")
     require_squared_loss(data, "fit_ar")
     check_noise_order(data, order)
-    return fit_data(data, layout, options["progress"], _stages(order), _solve_traced, _present)
+    return fit_data(data, layout, given["progress"], _stages(order), _solve_traced, _present)
 
 
 @functools.cache
@@ -110,9 +114,9 @@ def _stages(order: int) -> Stages:
 
 
 def _present(data: Data, layout: Layout, solution: Solution) -> ARFit:
-    fit = as_fit(data, layout, solution)
     coefs: Array = solution.weights.values  # type: ignore[union-attr]
-    return ARFit(fit, (np.asarray(coefs) if isinstance(data.x, np.ndarray) else coefs)[..., 0, :])
+    coefs = np.asarray(coefs) if isinstance(data.x, np.ndarray) else coefs
+    return ARFit(as_fit(data, layout, solution), coefs[..., 0, :])
 
 
 def _solve_traced(data: Data, stages: Stages) -> Solution:

@@ -1,25 +1,29 @@
 """`fit_model`: variable projection with the user's own columns."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import jax
 from numpy.typing import ArrayLike
 
-from jaxslra.api import with_defaults
+from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import namespace
 from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import fit_data, result_fields
 from jaxslra.inputs.arrays import as_flag
-from jaxslra.inputs.model import MODEL_OPTIONS, validate_model
+from jaxslra.inputs.model import validate_model
 from jaxslra.inputs.options import Layout
 from jaxslra.inputs.parameters import Parameter
 from jaxslra.model.data import Data
+from jaxslra.options import SampleOptions, showing
 from jaxslra.results.model_fit import ModelFit
 from jaxslra.solve.solution import Solution
 
 
+@showing(SampleOptions, fit)
 @default_settings
 def fit_model(
     x: ArrayLike,
@@ -28,7 +32,7 @@ def fit_model(
     *,
     amplitudes: str = "any",
     multichannel: bool = False,
-    **options: Any,
+    **options: Unpack[SampleOptions],
 ) -> ModelFit:
     """Fit `x ≈ amplitudes @ columns(params, t)`, for any columns that JAX can compute.
 
@@ -65,10 +69,10 @@ def fit_model(
         >>> print(f"{jaxslra.fit_model(x, harmonics, params, times=t).params['f']:.6f}")
         1.700000
     """
-    options = with_defaults(options, allowed=MODEL_OPTIONS)
+    given = with_defaults(options, allowed=SampleOptions.__annotations__)
     multichannel = as_flag(multichannel, "multichannel")
-    data, layout, shapes = validate_model(x, columns, params, amplitudes, options, multichannel)
-    result = fit_data(data, layout, options["progress"], present=_as_model_fit)
+    data, layout, shapes = validate_model(x, columns, params, amplitudes, given, multichannel)
+    result = fit_data(data, layout, given["progress"], present=_as_model_fit)
     return dataclasses.replace(result, _shapes=shapes, _columns=columns)
 
 

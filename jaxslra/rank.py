@@ -1,11 +1,13 @@
 """`select_rank`: the rank with the best Bayesian information criterion."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +30,8 @@ from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED, Poles, exponents_of
 from jaxslra.model.status import Status
-from jaxslra.response import as_response
+from jaxslra.options import ResponseOptions, showing
+from jaxslra.response import as_response, fit_response
 from jaxslra.results.selection import RankSelection
 from jaxslra.solve.direct import solve_direct
 from jaxslra.solve.schedule import Stages
@@ -40,6 +43,7 @@ from jaxslra.solver_choice import stages_for
 TIE = 1e-6
 
 
+@showing(ResponseOptions, fit_response)
 @default_settings
 def select_rank(
     x: ArrayLike,
@@ -47,8 +51,7 @@ def select_rank(
     *,
     input: ArrayLike | None = None,
     multichannel: bool = False,
-    progress: bool = True,
-    **options: Any,
+    **options: Unpack[ResponseOptions],
 ) -> RankSelection:
     """Fit every rank up to `max_rank`, and choose one by BIC.
 
@@ -64,7 +67,6 @@ def select_rank(
         input: A known input. The order of its response is then chosen, and `options` may hold
             those of `fit_response`.
         multichannel: Fit as `fit_multichannel` does.
-        progress: Show a bar on standard error once the work has taken two seconds.
         **options: Those of `fit`, with the default `method` and no start.
 
     Returns:
@@ -75,17 +77,15 @@ def select_rank(
         >>> jaxslra.select_rank(1 + np.cos(0.3 * np.arange(200)) + noise, max_rank=6).rank
         3
     """
-    options, multichannel = {**options, "progress": progress}, bool(multichannel)
+    given, multichannel = dict(options), bool(multichannel)
     present: Callable[[Data, Layout, Solution], Any] = as_fit
     if input is None:
-        options = with_defaults(options)
-        data, layout = validate(
-            x, max_rank, options, multichannel=multichannel, rank_name="max_rank"
-        )
+        given = with_defaults(given)
+        data, layout = validate(x, max_rank, given, multichannel=multichannel, rank_name="max_rank")
     else:
-        own = {name: options.pop(name, default) for name, default in RESPONSE_OPTIONS.items()}
-        options, present = with_defaults(options) | own, as_response
-        data, layout = validate_response(x, input, max_rank, options, multichannel, "max_rank")
+        own = {name: given.pop(name, default) for name, default in RESPONSE_OPTIONS.items()}
+        given, present = with_defaults(given) | own, as_response
+        data, layout = validate_response(x, input, max_rank, given, multichannel, "max_rank")
     require_cascade(data, "select_rank")
     require_no_start(data, "select_rank")
     # All ranks but one are wrong, and the first stage would hand them on.
@@ -94,7 +94,8 @@ def select_rank(
         return _select_traced(*detached((data, layout)), stages, present)
 
     data, layout = to_host((data, layout))
-    with ProgressBar("select_rank", len(_ranks(data)) * math.prod(data.batch), progress) as bar:
+    fits, progress = len(_ranks(data)) * math.prod(data.batch), bool(given["progress"])
+    with ProgressBar("select_rank", fits, progress) as bar:
         solve = functools.partial(solve_direct, stages=stages, bar=bar)
         best, tried = _try_ranks(np, host_scan, solve, data, layout.noise_sd, None)
     rank = best.rank if data.batch else int(best.rank)
@@ -122,9 +123,8 @@ def _ranks(data: Data) -> np.ndarray:
 
 
 def _selection(rank: Array, tried: _Tried, fit: Any, data: Data, layout: Layout) -> RankSelection:
-    poles = constant(tried.poles.values)
-    exponents = exponents_of(poles, real=layout.tick is not None and not jnp.iscomplexobj(data.x))
-    exponents = exponents if layout.tick is None else exponents / layout.tick[..., None, None]
+    poles, tick = constant((tried.poles.values, layout.tick))
+    exponents = exponents_of(poles, real=False) if tick is None else poles / tick[..., None, None]
     return RankSelection(rank, tried.score, fit, exponents, tried.poles.role != UNUSED)
 
 
@@ -164,7 +164,7 @@ def _try_ranks(
             rank=xp.where(better, rank, best.rank),
             score=xp.where(better, score, best.score),
             solution=where_each(better, solution, best.solution or solution),
-            latest=solution.state_space.forward_poles(),
+            latest=solution.state_space.forward_poles(data.observation.plane),
         )
         return kept, _Tried(score, kept.latest)
 

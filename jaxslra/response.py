@@ -1,11 +1,13 @@
 """`fit_response`: the modes behind the response to a known input."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Unpack
 
 import jax
 from numpy.typing import ArrayLike
 
-from jaxslra.api import with_defaults
+from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import namespace
 from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import fit_data, result_fields
@@ -17,12 +19,14 @@ from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED
 from jaxslra.observations.delay import DelayedInput
 from jaxslra.observations.input import Input
+from jaxslra.options import FitOptions, showing
 from jaxslra.results import transfer
 from jaxslra.results.response import Response
 from jaxslra.results.transfer import Terms
 from jaxslra.solve.solution import Solution
 
 
+@showing(FitOptions, fit)
 @default_settings
 def fit_response(
     x: ArrayLike,
@@ -36,7 +40,7 @@ def fit_response(
     delay: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
     periodic: bool = False,
     multi_input: bool = False,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Response:
     """Fit the response of a linear system to a known input.
 
@@ -78,9 +82,9 @@ def fit_response(
         ([25.0, 4.0], 5.0)
     """
     own = {name: value for name, value in locals().items() if name in RESPONSE_OPTIONS}
-    options, multichannel = with_defaults(options) | own, as_flag(multichannel, "multichannel")
-    data, layout = validate_response(x, input, rank, options, multichannel)
-    return fit_data(data, layout, options["progress"], present=as_response)
+    given, multichannel = with_defaults(options) | own, as_flag(multichannel, "multichannel")
+    data, layout = validate_response(x, input, rank, given, multichannel)
+    return fit_data(data, layout, given["progress"], present=as_response)
 
 
 def as_response(data: Data, layout: Layout, solution: Solution) -> Response:

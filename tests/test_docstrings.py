@@ -1,10 +1,12 @@
 import doctest
+import inspect
 
 import jax
 import numpy as np
 import pytest
 
 import jaxslra
+from jaxslra.options import FitOptions
 
 NAMES = "forecast modes mode_errors predict predict_errors components to_frame"
 METHODS = [*(getattr(jaxslra.Fit, name) for name in NAMES.split()), jaxslra.Modes.to_frame]
@@ -22,3 +24,14 @@ def test_example_in_docstring(item):
     test = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
+
+
+@pytest.mark.quick
+def test_signatures_can_be_read_and_show_every_option():
+    assert max(len(str(inspect.signature(item))) for item in [*FUNCTIONS, *METHODS]) < 1200
+    options = inspect.unwrap(jaxslra.fit).__kwdefaults__.keys()
+    assert options == FitOptions.__annotations__.keys()
+    for function in (jaxslra.fit_multichannel, jaxslra.fit_ar, jaxslra.fit_response):
+        assert options <= inspect.signature(function).parameters.keys()
+    assert {*options, "delay"} <= inspect.signature(jaxslra.select_rank).parameters.keys()
+    assert "noise_sd" in inspect.signature(jaxslra.fit_model).parameters

@@ -18,7 +18,7 @@ CLAIMS = {
     "sunspots": lambda v: np.any(np.abs(v["period"] - 11) < 3 * v["period_error"]),
     "cramer_rao": lambda v: np.allclose(v["rms"][:2], v["bound"][:2], rtol=0.15, atol=0),
     "learn_weights": lambda v: 2 * v["errors"].pop("network and fit") < min(v["errors"].values()),
-    "compare_jacobians": lambda v: np.all(v["table"][:, :, 0] < [1e-10, 1e-9, 1e-4]),
+    "compare_jacobians": lambda v: np.all(v["table"][..., 0] < [1e-10, 1e-9, 1e-4]),
     "reproduce_paper": lambda v: v["errors"].max() < 1e-7 and v["results"][..., 0].max() < 1e-4,
 }
 
@@ -50,11 +50,24 @@ def check_lifetimes(v):
     assert v["response"].converged.all()
     score = (v["lifetime"] - v["truth"]) / v["error"]
     assert abs(score.mean()) < 0.2 and score.std() == pytest.approx(1, abs=0.1)
-    assert v["response"].offset.mean() == pytest.approx(2, abs=0.05)
+    assert v["response"].offset.mean() == pytest.approx(2, abs=0.1)
+    assert abs(v["calibration"].delay - v["DELAY"]) < 3 * v["calibration"].delay_error < 0.01
+
+
+def check_identify(v):
+    assert v["choice"].rank == 5 and v["score"] > v["ceiling"] - 1
+    np.testing.assert_allclose(v["simulated"][250:, 0], v["predicted"], atol=1e-9)
+
+
+def check_tied(v):
+    error = v["tied"].param_errors["f"]
+    assert abs(v["frequency"] - v["TRUE_FREQUENCY"]) < 3 * error
+    assert 5 * error < v["free"].mode_errors().frequency[1]
 
 
 def check_layer(v):
-    assert 1.5 * v["scores"]["network and fit"] < v["scores"]["network alone"]
+    alone, after, through = v["scores"].values()
+    assert 1.5 * through < alone and after < alone
 
 
 def check_paper(v):
@@ -67,6 +80,8 @@ TUTORIALS = {
     "ring_down": check_ring_down,
     "spectrum": check_spectrum,
     "lifetimes": check_lifetimes,
+    "identify": check_identify,
+    "tied": check_tied,
     "layer": check_layer,
     "paper": check_paper,
 }

@@ -22,92 +22,122 @@ rng = np.random.default_rng(0)
 
 
 def make_data(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The readings and the true tones, each of shape (count, 64)."""
-    t = np.arange(64)
+    """The readings (count, 64), and the true tones, which go on for 16 more samples."""
+    t = np.arange(80)
     low, high = [0.3, 0.0, 1.0, 0.0], [1.2, 0.04, 2.5, 2 * np.pi]
     angle, damping, amplitude, phase = rng.uniform(low, high, (count, 4)).T[..., None]
     clean = amplitude * np.exp(-damping * t) * np.cos(angle * t + phase)
-    readings = np.tanh(clean) + 0.1 * rng.standard_normal(clean.shape)
+    readings = np.tanh(clean[:, :64]) + 0.1 * rng.standard_normal((count, 64))
     return readings.astype(np.float32), clean.astype(np.float32)
 
 
 # %% [markdown]
 # ## The model
 #
-# Two convolutions correct the readings. The layer is one line, and has no parameters. Importing
-# jaxslra turns on float64 in JAX, so we ask for float32 weights. The fit gives back the type that
-# it is given.
+# The network is two convolutions with random weights and no skip connection, so nothing makes its
+# first outputs resemble the tone. The layer has no parameters. `effort="minimal"` gives it a fixed
+# budget of steps, and an answer with a finite gradient for any input.
+#
+# Importing jaxslra turns on float64 in JAX, which changes a model in two ways. Layers then make
+# float64 weights by default, and a convolution with those refuses float32 input. The same key also
+# draws other weights in float64 than in float32. Giving each layer its `dtype` avoids both. The fit
+# gives back the type that it is given.
 
 
 # %%
-class Model(eqx.Module):
+class Network(eqx.Module):
     first: eqx.nn.Conv1d
     second: eqx.nn.Conv1d
-    use_fit: bool
 
-    def __init__(self, use_fit: bool) -> None:
+    def __init__(self) -> None:
         keys = jax.random.split(jax.random.key(0))
         self.first = eqx.nn.Conv1d(1, 16, 7, padding="SAME", dtype=jnp.float32, key=keys[0])
         self.second = eqx.nn.Conv1d(16, 1, 7, padding="SAME", dtype=jnp.float32, key=keys[1])
-        self.use_fit = use_fit
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        x = x + self.second(jax.nn.gelu(self.first(x[None])))[0]
-        return jaxslra.fit(x, rank=2, effort="quick").signal if self.use_fit else x
+        return self.second(jax.nn.gelu(self.first(x[None])))[0]
+
+
+def layer(x: jax.Array) -> jaxslra.Fit:
+    return jaxslra.fit(x, rank=2, effort="minimal", stable=True)
 
 
 # %% [markdown]
-# ## Train both
+# ## Train with and without it
 #
-# The loop is the usual one. The gradient is that of the fit's minimum, so it does not pass through
-# the fit's iterations. The first step with the layer compiles for some seconds.
+# The gradient is that of the fit's minimum, so it does not pass through the fit's iterations. Three
+# habits make training through a fit reliable:
+#
+# - **`stable=True` for forecasts.** An untrained network's output can have a mode that grows fast,
+#   and its forecast would swamp the loss.
+# - **Clip the gradient.** It is large where a series is about to jump to another minimum.
+# - **Add the fit's `cost` over the series' energy to the loss.** The fit ignores what lies outside
+#   its modes, so nothing else tells the network to remove that. This matters most when the loss
+#   reads only `modes()`.
 
 # %%
 STEPS = 300
-optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
+optimiser = optax.chain(
+    optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
+)
+
+
+def loss_alone(network: Network, x: jax.Array, clean: jax.Array) -> jax.Array:
+    return jnp.mean((jax.vmap(network)(x) - clean[:, :64]) ** 2)
+
+
+def loss_with_layer(network: Network, x: jax.Array, clean: jax.Array) -> jax.Array:
+    output = jax.vmap(network)(x)
+    fit = layer(output)
+    error = jnp.mean((jnp.hstack([fit.signal, fit.forecast(16)]) - clean) ** 2)
+    return error + 0.1 * jnp.mean(fit.cost / jnp.sum(output**2, axis=1))
 
 
 @eqx.filter_jit
-def step(model: Model, state: optax.OptState, x: jax.Array, clean: jax.Array) -> tuple:
-    def loss(model: Model) -> tuple[jax.Array, jax.Array]:
-        output = jax.vmap(model)(x)
-        return jnp.mean((output - clean) ** 2), output
-
-    (value, output), gradient = eqx.filter_value_and_grad(loss, has_aux=True)(model)
+def step(loss: object, network: Network, state: optax.OptState, batch: tuple) -> tuple:
+    value, gradient = eqx.filter_value_and_grad(loss)(network, *batch)
     updates, state = optimiser.update(gradient, state)
-    return eqx.apply_updates(model, updates), state, value, output
+    return eqx.apply_updates(network, updates), state, value
 
 
 batches = [make_data(32) for _ in range(STEPS)]
-curves, outputs = {}, {}
-for name, use_fit in {"network alone": False, "network and fit": True}.items():
-    model = Model(use_fit)
-    state = optimiser.init(eqx.filter(model, eqx.is_array))
-    losses = []
-    for x, clean in batches:
-        model, state, value, outputs[name] = step(model, state, x, clean)
-        losses.append(value)
-    curves[name] = np.sqrt(np.array(losses))
-    print(f"{name}: trained for {STEPS} steps", flush=True)
+networks, curves = {}, {}
+for loss in (loss_alone, loss_with_layer):
+    network, curves[loss.__name__] = Network(), []
+    state = optimiser.init(eqx.filter(network, eqx.is_array))
+    for batch in batches:
+        network, state, value = step(loss, network, state, batch)
+        curves[loss.__name__].append(value)
+    networks[loss] = network
+    print(f"{loss.__name__}: trained for {STEPS} steps", flush=True)
 
 # %% [markdown]
-# ## Compare
+# ## Compare on new data
 #
-# Every batch is new to the model, so the last losses are errors on unseen data.
+# A fit can also be applied only after training. That shows how much comes from the fit itself, and
+# how much from training through it.
 
 # %%
-scores = {name: np.sqrt(np.mean(curve[-20:] ** 2)) for name, curve in curves.items()}
+x, clean = make_data(512)
+alone = jax.vmap(networks[loss_alone])(x)
+outputs = {
+    "network alone": alone,
+    "fit after training": layer(alone).signal,
+    "trained through the fit": layer(jax.vmap(networks[loss_with_layer])(x)).signal,
+}
+scores = {name: np.sqrt(np.mean((output - clean[:, :64]) ** 2)) for name, output in outputs.items()}
 for name, score in scores.items():
     print(f"{score:.3f} rms  {name}")
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-right.plot(x[0], ".", color="0.55", label="readings")
-right.plot(clean[0], color="black", lw=4, alpha=0.2, label="truth")
 for name, curve in curves.items():
-    left.semilogy(curve, lw=1, label=name)
+    left.semilogy(curve, lw=1, label=name.replace("_", " "))
+right.plot(x[0], ".", color="0.55", label="readings")
+right.plot(clean[0, :64], color="black", lw=4, alpha=0.2, label="truth")
+for name in ("network alone", "trained through the fit"):
     right.plot(outputs[name][0], lw=1)
-left.set(xlabel="step", ylabel="rms error")
+left.set(xlabel="step", ylabel="loss")
 right.set(xlabel="sample")
 left.legend(frameon=False)
 right.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -115,4 +145,4 @@ plt.show()
 
 # %% [markdown]
 # The network learns the sensor, and the fit removes the noise, using the whole series.
-# [Derivatives](../../derivatives/) says what else can be learnt, such as weights and bounds.
+# [Derivatives](../../derivatives/) says how to mask doubtful series, and what else can be learnt.

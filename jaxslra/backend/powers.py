@@ -17,6 +17,7 @@ def powers(
     counts: Array,
     digits: int = DIGITS,
     limited: Callable[[Array], Array] = lambda values: values,
+    excess: Array | None = None,
 ) -> Array:
     """stepᶜ @ vectors, with c from `counts`; infinite if c has more than `digits` binary digits.
 
@@ -26,18 +27,29 @@ def powers(
         counts: Whole floats, (..., 1, m). States that `step` does not couple may have their own.
         digits: The most squarings.
         limited: Applied to each product, so that a caller can keep it from overflowing.
+        excess: The diagonal of `step` less one, (..., k). With it, a state that changes by less
+            than ε in a step is still followed.
     """
     xp = namespace(step)
 
-    def next_digit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        counts, power, vectors = state
+    def next_digit(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        counts, power, vectors, excess = state
         half = xp.floor(counts / 2)
         vectors = xp.where(counts > 2 * half, limited(power @ vectors), vectors)
         # A power that no count needs could overflow.
-        power = xp.where(half.max((-2, -1), keepdims=True, initial=0) > 0, power, 0)
-        return half, limited(power @ power), vectors
+        is_needed = half.max((-2, -1), keepdims=True, initial=0) > 0
+        power = xp.where(is_needed, power, 0)
+        square = limited(power @ power)
+        if excess is not None:
+            identity, excess = np.eye(power.shape[-1]), xp.where(is_needed[..., 0], excess, 0)
+            excess = excess * (2 + excess) + (power * power.mT * (1 - identity)).sum(-1)
+            is_near_one = (identity > 0) & (abs(excess) < 0.5)[..., None]
+            square = xp.where(is_near_one, 1 + excess[..., None], square)
+        return half, square, vectors, excess
 
-    left, _, vectors = repeat(next_digit, (counts, step, vectors), digits, lambda s: s[0] > 0)
+    left, _, vectors, _ = repeat(
+        next_digit, (counts, step, vectors, excess), digits, lambda s: s[0] > 0
+    )
     return xp.where(left > 0, np.inf, vectors) if possibly(left > 0) else vectors
 
 

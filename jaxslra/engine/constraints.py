@@ -9,6 +9,8 @@ With m the modulus, φ the angle from the nearer axis σ = ±1, and w = φ²:
     a single pole    λ = σ·m·exp(±iφ)
     twins            λ₁ + λ₂ = 2σ·m·cos √w,   λ₁·λ₂ = m²
     a step           (m, φ or w) = point + scale·θ,   with low ≤ point + scale·θ ≤ high
+
+Where the poles are exponents, the growth takes the place of the modulus (`model/planes.py`).
 """
 
 from typing import NamedTuple
@@ -19,11 +21,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.control import fori_loop
-from jaxslra.backend.linalg import abs2, unit_phasor
+from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.local_model import Constraint
 from jaxslra.model.axes import record, static
 from jaxslra.model.boxes import ANGLE, DAMPING, Boxes
+from jaxslra.model.planes import Plane
 from jaxslra.model.poles import FIXED, FREE, Poles, reciprocal, slot_counts
 from jaxslra.model.problem import Problem
 
@@ -53,6 +56,7 @@ class PoleCoordinates:
     """
 
     real: bool = static()
+    plane: Plane = static()
     poles: Poles
     mate: jax.Array  # the other pole of a pair or of twins, or the pole itself
     twin: jax.Array
@@ -89,44 +93,47 @@ class PoleCoordinates:
         inverted = jnp.zeros(len(index), bool) if inverted is None else inverted
         box, feasible = _boxes_of(poles, partner, problem)
         lower, upper = boxes.lower[box], boxes.upper[box]
-        size = jnp.abs(poles.values)
+        plane, size = problem.plane, problem.plane.radius(poles.values)
         modulus = jnp.where(inverted, reciprocal(size), size)
-        least, most = _modulus_range(lower, upper, inverted, real, fastest)
-        angle = angle_within(poles.values, lower, upper, real)
+        least, most = _modulus_range(lower, upper, inverted, problem, fastest)
+        angle = angle_within(poles.values, lower, upper, problem)
         axis, turn = jnp.ones(len(index)), jnp.ones(len(index))
         mate, twin = partner, jnp.zeros(len(index), bool)
         if real:
-            axis = jnp.where(poles.values.real < 0, -1.0, 1.0)
-            angle = jnp.arctan2(abs(poles.values.imag), abs(poles.values.real))
+            axis = jnp.where(plane.is_negative(poles.values), -1.0, 1.0)
+            angle = abs(plane.angle(axis * poles.values))
             group = 4 * box + 2 * inverted + (axis < 0)
             candidates = (partner == index) & (poles.role == FREE)
-            mate = _nearest_real(candidates, group, modulus, least, most, width)
+            mate = _nearest_real(
+                candidates, group, modulus, _margin(modulus, least, most, plane), width, plane
+            )
             mate = jnp.where(partner == index, mate, partner)
             other = modulus[mate]
             # Two real poles have an imaginary angle, which counts as negative.
-            angle -= abs(jnp.log((modulus + TINY) / (other + TINY))) / 2 * (partner == index)
-            modulus, width = jnp.sqrt(modulus * other), jnp.maximum(width, width[mate])
-            twin = (mate != index) & (2 * modulus * angle < width) & (angle < 1)
+            angle -= abs(plane.growth(modulus) - plane.growth(other)) / 2 * (partner == index)
+            modulus, width = plane.mean(modulus, other), jnp.maximum(width, width[mate])
+            twin = (mate != index) & (2 * plane.stretch(modulus) * angle < width) & (angle < 1)
             turn = jnp.where(
                 partner == index, jnp.sign(mate - index), axis * jnp.sign(poles.values.imag)
             )
 
         first, last = _angle_range(lower, upper, axis, real)
         if real:
-            first = jnp.where(twin & (first <= 0), -_margin(modulus, least, most), first)
+            first = jnp.where(twin & (first <= 0), -_margin(modulus, least, most, plane), first)
         else:
             whole = last - first >= 2 * np.pi
             first, last = jnp.where(whole, -np.inf, first), jnp.where(whole, np.inf, last)
         point, low, high = (
             jnp.stack(pair, axis=1) for pair in ((modulus, angle), (least, first), (most, last))
         )
-        turning = width / jnp.maximum(modulus, np.exp(-FASTEST_STEP))
+        turning = width / jnp.maximum(plane.stretch(modulus), np.exp(-FASTEST_STEP))
         turning = jnp.where(twin, turning * jnp.minimum(turning, 1), turning)
         exists = jnp.stack([poles.role == FREE] * 2, axis=1)
         exists &= (mate != index)[:, None] | np.array([[True, not real]])
-        near = ON_BOUND * jnp.stack([modulus, 1 + abs(angle)], axis=1)
+        near = ON_BOUND * jnp.stack([abs(modulus), plane.is_periodic + abs(angle)], axis=1)
         return cls(
             real=real,
+            plane=plane,
             poles=poles,
             mate=mate,
             twin=twin,
@@ -154,7 +161,7 @@ class PoleCoordinates:
         return self.on_low | self.on_high | (self.poles.role != FREE)[:, None]
 
     def constraint(self, curvature: jax.Array) -> Constraint:
-        """What `combine` needs, given the Hessian of Re(downhillᴴ δ(θ))."""
+        """What `combine` needs, given the Hessian of Re(negative_gradientᴴ δ(θ))."""
         lower, upper = map(self._as_theta, self._room())
         return Constraint(jnp.where(self.feasible, curvature, np.nan), lower, upper)
 
@@ -171,7 +178,9 @@ class PoleCoordinates:
     ) -> tuple[jax.Array, jax.Array]:
         """The change c of each exponent μ, and b for twins, whose factor is Π(z - μ - c) + b."""
         change = self.change(theta, problem)
-        growth = jnp.log1p(change.modulus / jnp.maximum(self.point[:, 0], TINY**0.25))
+        growth = change.modulus
+        if self.plane.is_periodic:
+            growth = jnp.log1p(growth / jnp.maximum(self.point[:, 0], TINY**0.25))
         growth = jnp.where(self.inverted, -growth, growth)
         return jax.lax.complex(growth, self.turn * change.angle), change.square
 
@@ -183,9 +192,11 @@ class PoleCoordinates:
         root = jnp.sqrt(abs(second))
         angle = jnp.where(self.twin, root * (second > 0), second)
         split = jnp.where(self.twin & (second < 0), jnp.sign(self.turn) * root, 0)
-        modulus = jnp.clip(modulus * jnp.exp(split), self.low[:, 0], self.high[:, 0])
+        modulus = jnp.clip(
+            modulus + self.plane.change(modulus, split), self.low[:, 0], self.high[:, 0]
+        )
         modulus = jnp.where(self.inverted, reciprocal(modulus), modulus)
-        values = self.axis * modulus * direction(self.turn * angle, self.real)
+        values = self.axis * self.plane.at(modulus, self.turn * angle, self.real)
         return Poles(jnp.where(self.poles.role == FREE, values, self.poles.values), self.poles.role)
 
     def _room(self) -> tuple[jax.Array, jax.Array]:
@@ -217,7 +228,9 @@ class PoleCoordinates:
         logarithm, angle = bound_change(low, high, self.on_low, self.on_high).T
         modulus, second = self.point.T
         square = angle * (2 * jnp.sqrt(abs(second)) + angle) * (second > 0)
-        return jnp.stack([modulus * jnp.expm1(logarithm), jnp.where(self.twin, square, angle)], 1)
+        return jnp.stack(
+            [self.plane.change(modulus, logarithm), jnp.where(self.twin, square, angle)], 1
+        )
 
 
 def bound_change(
@@ -241,26 +254,27 @@ def fixed_changes(poles: Poles, problem: Problem) -> jax.Array:
     return jnp.where(same & is_fixed[:, None], (problem.fixed - fixed)[None], 0).sum(axis=1)
 
 
-def direction(angle: jax.Array, real: bool) -> jax.Array:
-    """exp(i·angle). For real data it is exactly real at both ends of the range."""
-    phasor = unit_phasor(angle)
-    return jnp.where(abs(angle) >= np.pi, -1, phasor) if real else phasor
+def leeway(problem: Problem) -> ArrayLike:
+    """A pole counts as inside a box within this. An exponent is clipped to its box exactly."""
+    return INSIDE if problem.plane.is_periodic else INSIDE / problem.span
 
 
-def angle_within(values: jax.Array, lower: jax.Array, upper: jax.Array, real: bool) -> jax.Array:
+def angle_within(
+    values: jax.Array, lower: jax.Array, upper: jax.Array, problem: Problem
+) -> jax.Array:
     """The angles of poles, on the branch that is nearest to their boxes."""
-    angle = jnp.angle(values)
-    if real:
-        return abs(angle)
+    angle = problem.plane.angle(values)
+    if problem.real or not problem.plane.is_periodic:
+        return abs(angle) if problem.real else angle
     centre = (lower[..., ANGLE] + upper[..., ANGLE]) / 2
     return angle - 2 * np.pi * jnp.round((angle - centre) / (2 * np.pi))
 
 
-def depths(values: jax.Array, boxes: Boxes, real: bool) -> jax.Array:
+def depths(values: jax.Array, problem: Problem) -> jax.Array:
     """How far each pole lies inside each range, (boxes, poles, 2). It is negative outside."""
-    lower, upper = boxes.lower[:, None], boxes.upper[:, None]
-    angle = angle_within(values[None], lower, upper, real)
-    damping = jnp.broadcast_to(-jnp.log(abs2(values) + TINY)[None] / 2, (len(lower), len(values)))
+    lower, upper = problem.boxes.lower[:, None], problem.boxes.upper[:, None]
+    angle = angle_within(values[None], lower, upper, problem)
+    damping = jnp.broadcast_to(problem.plane.damping(values)[None], (len(lower), len(values)))
     point = jnp.stack([damping, jnp.broadcast_to(angle, damping.shape)], axis=-1)
     return jnp.minimum(point - lower, upper - point)
 
@@ -301,10 +315,10 @@ def claim_modes(
 
 def listed_modes(poles: Poles, problem: Problem) -> jax.Array:
     """For poles within the bounds, the listed box that each upper or real pole serves, or 0."""
-    depth = depths(poles.values, problem.boxes, problem.real)[1:]
+    depth, inside = depths(poles.values, problem)[1:], leeway(problem)
     # Of two modes in a box, the one on its edge must be free to leave.
-    merit = jnp.minimum(depth, 1).sum(axis=-1) + 3 * (depth > INSIDE).sum(axis=-1)
-    return claim_modes(poles, (depth > -INSIDE).all(axis=-1), merit, problem.boxes, problem.real)
+    merit = jnp.minimum(depth, 1).sum(axis=-1) + 3 * (depth > inside).sum(axis=-1)
+    return claim_modes(poles, (depth + inside > 0).all(axis=-1), merit, problem.boxes, problem.real)
 
 
 def serves_all(box: jax.Array, boxes: Boxes) -> jax.Array:
@@ -324,17 +338,20 @@ def _modulus_range(
     lower: jax.Array,
     upper: jax.Array,
     inverted: jax.Array,
-    real: bool,
+    problem: Problem,
     fastest: tuple[ArrayLike, ArrayLike] | None,
 ) -> tuple[jax.Array, jax.Array]:
     """A negative modulus has passed through zero, which a box may allow if it has every angle."""
     growth, decay = (FASTEST_STEP, FASTEST_STEP) if fastest is None else fastest
     low, high = lower[:, DAMPING], upper[:, DAMPING]
     least, most = jnp.clip(jnp.negative(growth), low, high), jnp.clip(decay, low, high)
-    least, most = (jnp.exp(jnp.where(inverted, a, -b)) for a, b in ((least, most), (most, least)))
+    least, most = (
+        problem.plane.radius_for(jnp.where(inverted, a, -b))
+        for a, b in ((least, most), (most, least))
+    )
     if fastest is not None:
         return least, most
-    every_angle = upper[:, ANGLE] - lower[:, ANGLE] >= (np.pi if real else 2 * np.pi)
+    every_angle = upper[:, ANGLE] - lower[:, ANGLE] >= (np.pi if problem.real else 2 * np.pi)
     return jnp.where(every_angle & jnp.isinf(jnp.where(inverted, low, high)), -most, least), most
 
 
@@ -347,31 +364,34 @@ def _angle_range(
     return jnp.where(axis < 0, np.pi - high, low), jnp.where(axis < 0, np.pi - low, high)
 
 
-def _margin(modulus: jax.Array, least: jax.Array, most: jax.Array) -> jax.Array:
-    """By how much a modulus can change either way, as a logarithm of at most one."""
-    ratio = jnp.maximum(jnp.maximum(least / (modulus + TINY), modulus / most), np.exp(-1))
-    return jnp.where(ratio < 1 - ON_BOUND, -jnp.log(ratio), 0)
+def _margin(modulus: jax.Array, least: jax.Array, most: jax.Array, plane: Plane) -> jax.Array:
+    """By how much a pole's growth can change either way, up to one."""
+    growth = plane.growth(modulus)
+    # A modulus that may pass through zero has no lower limit.
+    below = jnp.where(plane.stretch(least) > 0, growth - plane.growth(least), 1)
+    margin = jnp.minimum(jnp.minimum(below, plane.growth(most) - growth), 1)
+    return jnp.where(margin > ON_BOUND * (plane.is_periodic + abs(growth)), margin, 0)
 
 
 def _nearest_real(
     candidates: jax.Array,
     group: jax.Array,
     modulus: jax.Array,
-    least: jax.Array,
-    most: jax.Array,
+    margin: jax.Array,
     width: jax.Array,
+    plane: Plane,
 ) -> jax.Array:
     """Each real pole's twin, or the pole itself.
 
     Twins are each other's nearest. Unless they coincide they are nearer to each other than to a
     bound, since a bound on one of them would limit neither of their coordinates alone.
     """
-    index, margin = np.arange(len(group)), _margin(modulus, least, most)
-    logarithm = jnp.log(modulus + TINY)
-    gap = abs(logarithm[:, None] - logarithm[None])
+    index, growth = np.arange(len(group)), plane.growth(modulus)
+    gap, rounding = abs(growth[:, None] - growth[None]), plane.is_periodic + abs(growth)[None]
     close = abs(modulus[:, None] - modulus[None]) < jnp.minimum(width[:, None], width[None])
-    close &= gap <= jnp.minimum(margin[:, None], margin[None]) + 2 * ON_BOUND
-    close &= (candidates & (modulus > TINY**0.25))[:, None] & (group[:, None] == group[None])
+    close &= gap <= jnp.minimum(margin[:, None], margin[None]) + 2 * ON_BOUND * rounding
+    candidates &= plane.stretch(modulus) > TINY**0.25
+    close &= candidates[:, None] & (group[:, None] == group[None])
     close &= close.T & (index[:, None] != index[None])
     nearest = jnp.where(close.any(axis=1), jnp.argmin(jnp.where(close, gap, np.inf), 1), index)
     return jnp.where(nearest[nearest] == index, nearest, index)

@@ -55,7 +55,7 @@ class Amplitudes(NamedTuple):
 class Constraint(NamedTuple):
     """What a chart for bounded poles adds to the model."""
 
-    curvature: jax.Array  # the Hessian of Re(downhillᴴ δ(θ))
+    curvature: jax.Array  # the Hessian of Re(negative_gradientᴴ δ(θ))
     lower: jax.Array  # the limits of θ; zero on a bound
     upper: jax.Array
 

@@ -32,11 +32,6 @@ from jaxslra.model.data import Config, Data
 from jaxslra.model.problem import enough_samples
 from jaxslra.observations.custom import Custom
 
-# The options of `fit` that a model takes too.
-MODEL_OPTIONS = (
-    *("times", "dt", "weights", "loss", "loss_scale", "noise_sd"),
-    *("effort", "max_iter", "tol", "progress"),
-)
 AMPLITUDES = ("any", "real", "nonnegative")
 
 
@@ -48,7 +43,7 @@ def validate_model(
     options: Mapping[str, Any],
     multichannel: bool,
 ) -> tuple[Data, Layout, Shapes]:
-    """The data for a model of the `given` series, given each of `MODEL_OPTIONS`."""
+    """The data for a model of the `given` series, given every option of `fit`."""
     x = as_observed(given, options["weights"], multichannel)
     x, weights = with_channel_axis(x, as_weights(options["weights"], x, x.shape[:-1]), multichannel)
     t, layout = _times(given, options, x.shape[:-2], x.shape[-1], multichannel)
@@ -177,7 +172,7 @@ def _check_finite(function: ColumnFunction, vectors: Vectors) -> None:
 
 
 @Program
-def _are_finite(function: ColumnFunction, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _are_finite(function: ColumnFunction, points: Array) -> tuple[jax.Array, jax.Array]:
     def at(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, slopes = jax.jvp(function, (point,), (jnp.ones_like(point),))
         return jnp.isfinite(values), jnp.isfinite(slopes).all()

@@ -1,6 +1,7 @@
 """`Parameter`, and a dict of them as vectors."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -132,13 +133,13 @@ def _groups(shapes: Shapes, searched: list[str]) -> Groups:
     """Each searched entry alone; and entry k of all arrays of one shape, as of one line."""
     size = sum(math.prod(shape) for _, shape in shapes)
     places = [as_dict(shapes, np.arange(size))[name] for name in searched]
-    groups = [(int(k),) for own in places for k in own.ravel()]
+    groups: list[tuple[int, ...]] = [(int(k),) for own in places for k in own.ravel()]
     for shape in dict.fromkeys(own.shape for own in places if own.ndim):
         alike = np.array([own.ravel() for own in places if own.shape == shape])
         groups += [tuple(map(int, line)) for line in alike.T if len(line) > 1]
     # Single numbers are paired in their order, as in centre1, width1, centre2, width2.
     singles = [int(own) for own in places if not own.ndim]
-    return (*zip(singles, singles[1:], strict=False), *groups[::-1])
+    return (*itertools.pairwise(singles), *groups[::-1])
 
 
 def _namespace(tree: Any) -> Any:

@@ -38,7 +38,9 @@ def validate_response(
     rank_name: str = "rank",
 ) -> tuple[Data, Layout]:
     """The data for the response `x`, given `RESPONSE_OPTIONS` and every option of `fit`."""
-    flags = {name: as_flag(options[name], name) for name in RESPONSE_OPTIONS if name != "delay"}
+    flags: dict[str, Any] = {
+        name: as_flag(options[name], name) for name in RESPONSE_OPTIONS if name != "delay"
+    }
     multi_input = flags.pop("multi_input")
     if flags["periodic"]:  # only a stable system has a steady state
         options = {**options, "stable": True}

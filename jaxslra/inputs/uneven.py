@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import constant
-from jaxslra.backend.precision import FAR_POLE
+from jaxslra.backend.precision import EPS, FAR_POLE
 from jaxslra.inputs.bounds import with_constraints
 from jaxslra.inputs.times import Sampling
 from jaxslra.model.boxes import ANGLE, Boxes
@@ -22,10 +22,8 @@ from jaxslra.observations.times import Times
 # A step of the densest run of this many has at least so many ticks, so that a pole can stand for
 # two cycles in it.
 RUN, TICKS_IN_A_STEP = 8, 4
-# Rounding a pole changes its mode by ε for each tick, so the span should hold no more than this.
-MOST_TICKS = 2.0**20
-# But the fastest mode that the densest run can show must not underflow within a tick.
-MOST_STEPS_IN_A_TICK = 64
+# The most ticks in the span. A result's powers have 128 binary digits for this and a fast rate.
+MOST_TICKS = 1e35
 # A bound cannot ask for more cycles in a step than half the inverse of this.
 SHORTEST_TICK = 2.0**-20
 
@@ -47,7 +45,7 @@ def placed(
                 "samples. Sort `times` and `x` together, by np.argsort(times)."
             )
         in_order = (order == np.arange(order.shape[-1])).all(axis=-1, keepdims=True)
-        return x, weights, sampling._replace(times=jnp.where(in_order, sampling.times, np.nan))
+        return x, weights, sampling._replace(times=sampling.times + jnp.where(in_order, 0, np.nan))
     xp = jnp if isinstance(x, jax.Array) else namespace(order)
 
     def in_time(values: Array) -> Array:
@@ -130,8 +128,13 @@ def _natural_tick(times: Array) -> Array:
     xp, run = namespace(times), min(RUN, max(times.shape[-1] // 4, 1))
     spans = times[..., run:] - times[..., :-run]
     densest = xp.where(spans > 0, spans, np.inf).min(axis=-1) / run
-    coarse = xp.minimum(times[..., -1] / MOST_TICKS, MOST_STEPS_IN_A_TICK * densest)
-    return xp.minimum(xp.maximum(densest / TICKS_IN_A_STEP, coarse), 1 / TICKS_IN_A_STEP)
+    tick = xp.minimum(densest, 1) / TICKS_IN_A_STEP
+    if xp is np and (times[..., -1] > MOST_TICKS * tick).any():
+        raise ValueError(
+            f"`times` span over {MOST_TICKS / TICKS_IN_A_STEP:.1e} of their shortest steps. Fit "
+            "the early and the late samples apart, or use `fit_model`."
+        )
+    return xp.maximum(tick, times[..., -1] / MOST_TICKS)
 
 
 def _within_reach(boxes: Boxes, tick: Array) -> Array:
@@ -143,7 +146,7 @@ def _within_reach(boxes: Boxes, tick: Array) -> Array:
 
 
 def _for_a_tick(poles: Array | None, tick: Array, real: bool, fixed: bool) -> Array | None:
-    """The user's poles, which are for one step. A start for real data loses a real pole's sign."""
+    """The user's poles as exponents for a tick. A start for real data loses a real pole's sign."""
     if poles is None:
         return None
     xp = jnp if isinstance(tick, jax.Array) else namespace(poles)
@@ -155,5 +158,9 @@ def _for_a_tick(poles: Array | None, tick: Array, real: bool, fixed: bool) -> Ar
             "Leave it out of `fixed_poles`, and add 2 to `rank` for a free oscillation."
         )
     share, angle = tick[..., None], xp.where(alternates, 0, xp.angle(poles))
-    values = xp.minimum(abs(poles), FAR_POLE) ** share * xp.exp(1j * share * angle)
+    growth = xp.log(xp.clip(abs(poles), 1 / FAR_POLE, FAR_POLE))
+    # A pole on the unit circle, or on the real axis, is there only up to its rounding.
+    growth -= constant(xp.where(abs(growth) <= 2 * EPS, growth, 0))
+    angle -= constant(xp.where(real & (abs(angle) <= 1e-14), angle, 0))
+    values = share * (growth + 1j * angle)
     return xp.where(fixed & alternates, np.nan, values)

@@ -1,5 +1,7 @@
 """The weights that users give, and their checks."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

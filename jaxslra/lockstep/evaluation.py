@@ -74,7 +74,7 @@ class ExponentialPoint(NamedTuple):
         Unless it is `exact`, it leaves out the residual's term, as Gauss-Newton's method does.
         """
         r, projection = self.slots, self.projection
-        mixed = modes.derivatives(exact * projection[:, -1, r:-1])
+        mixed = modes.derivatives(projection[:, -1, r:-1] * exact)
         slopes = modes.slopes(self.amplitudes)
         through_residual = mixed.for_rows().times(projection[:, :r, :r])
         return through_residual + slopes.for_rows().times(projection[:, :r, r:-1])

@@ -34,7 +34,7 @@ def _choose_boxes(problem: Problem, poles: Poles, growth: jax.Array) -> tuple[ja
     numbers = np.arange(1, boxes.listed + 1)[:, None]
     is_waiting = ~(owner == numbers).any(axis=1)
     reach = LOCKSTEP.box_reach * (jnp.abs(growth) + np.pi / problem.span)
-    near = (depths(poles.values, boxes, real)[1:].min(axis=2) > -reach) & (poles.role == FREE)
+    near = (depths(poles.values, problem)[1:].min(axis=2) > -reach) & (poles.role == FREE)
     near &= is_waiting[:, None]
     takes = near & (slot_counts(poles.values, real) == boxes.mode_sizes(real)[1:, None])
     one_each = (near.sum(axis=1) == is_waiting) & (takes.sum(axis=1) == is_waiting)

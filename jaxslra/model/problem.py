@@ -14,12 +14,18 @@ from jaxslra.model.axes import expect, record, static
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.data import Config, Data
 from jaxslra.model.losses import Loss
+from jaxslra.model.planes import Plane
 from jaxslra.model.poles import finite_poles, valid_poles
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal, Weights
 
 if TYPE_CHECKING:
     from jaxslra.observations.base import Observation
+
+
+# At uneven times only a mode's phase gathers rounding errors, and one that lasts for a span of many
+# decades turns by far less than a radian in each tick.
+LONGEST_PHASE = 2**20
 
 
 class Window(NamedTuple):
@@ -73,6 +79,15 @@ class Problem:
         return self.weights.values if isinstance(self.weights, Diagonal) else self.weights.observed
 
     @property
+    def plane(self) -> Plane:
+        """How the poles are written."""
+        return self.observation.plane
+
+    def pole_at(self, growth: jax.Array, angle: jax.Array) -> jax.Array:
+        """The pole with this growth and angle for one step."""
+        return self.plane.at(self.plane.radius_for(growth), angle, self.real)
+
+    @property
     def boxes(self) -> Boxes:
         """The bounds of a problem that has some."""
         return expect(self.bounds, Boxes)
@@ -81,6 +96,11 @@ class Problem:
     def span(self) -> jax.Array:
         """The window's length, in the steps that poles refer to."""
         return self.observation.span(*self.window)
+
+    @property
+    def rounding_steps(self) -> jax.Array:
+        """The steps over which a mode gathers rounding errors."""
+        return jnp.minimum(self.span, jnp.maximum(self.length, LONGEST_PHASE))
 
     def cost(self, signal: jax.Array) -> jax.Array:
         """(x - s)ᴴW(x - s) or the loss, over all channels."""

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 
-from jaxslra.backend.precision import FAR_POLE
 from jaxslra.backend.pytrees import exportable
-from jaxslra.model.poles import UNUSED, Poles, exponents_of
+from jaxslra.model.planes import Factors, Plane
+from jaxslra.model.poles import Poles
 from jaxslra.model.weights import Weights
 
 
@@ -20,8 +20,8 @@ class StateSpace(NamedTuple):
 
     For forward states m = n - first. Backward states hold poles that grow fast, inverted, and for
     them m = last - n. `matrix` does not couple the two kinds. With uneven sample times `matrix` is
-    a generator instead: its power is exp(m·matrix). The solver counts m in ticks, and `poles` holds
-    each eigenvalue's exponential. After `in_steps`, as results read it, `poles` holds exponents.
+    a generator instead: its power is exp(m·matrix). The solver counts m in ticks, and results in
+    steps (`in_steps`).
 
     The value of `matrix` is lower triangular, except that in real data a conjugate pair shares a
     real 2 × 2 block. Its derivative can be full. Unused slots come last, and are zero.
@@ -37,21 +37,16 @@ class StateSpace(NamedTuple):
     first: jax.Array  # the first and the last observed sample, as floats
     last: jax.Array
 
-    def forward_poles(self) -> Poles:
-        """The poles in forward time. Like the next method, it serves NumPy and batches too."""
+    def forward_poles(self, plane: Plane = Factors) -> Poles:
+        """The poles in forward time. Like the next methods, it serves NumPy and batches too."""
         xp = self.poles.__array_namespace__()
-        zero = abs(self.poles) < 1 / FAR_POLE
-        inverted = xp.where(zero, FAR_POLE, 1 / xp.where(zero, 1, self.poles))
-        return Poles(xp.where(self.backward, inverted, self.poles), self.role)
+        return Poles(xp.where(self.backward, plane.reversed(self.poles), self.poles), self.role)
 
     def in_steps(self, tick: jax.Array) -> "StateSpace":
         """The solver's system for uneven times, where a tick is this many steps."""
-        xp = self.poles.__array_namespace__()
-        factors = xp.where(self.role == UNUSED, 1, self.poles)
-        exponents = exponents_of(factors, real=self.matrix.dtype.kind != "c")
         return self._replace(
             matrix=self.matrix / tick[..., None, None],
-            poles=exponents / tick[..., None],
+            poles=self.poles / tick[..., None],
             first=self.first * tick,
             last=self.last * tick,
         )

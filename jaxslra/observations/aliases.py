@@ -13,7 +13,7 @@ import numpy as np
 from jaxslra.backend.control import fori_loop, over_channels
 from jaxslra.backend.linalg import abs2, adjoint, invert_triangle, largest_indices
 from jaxslra.backend.precision import TINY
-from jaxslra.model.poles import FREE, UNUSED, Poles, exponents_of
+from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.observations.tuning import UNEVEN
 from jaxslra.observations.uneven_scan import Samples, half_widths, no_peaks, scan_taper
@@ -23,7 +23,7 @@ from jaxslra.search.tuning import SCAN
 
 def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
     """The most promising aliases of all the free oscillations among `poles`."""
-    count, real, exponents = SCAN.candidates, problem.real, exponents_of(poles.values, problem.real)
+    count, real, exponents = SCAN.candidates, problem.real, poles.values
     modes = jnp.where((poles.role != UNUSED)[:, None], samples.modes(exponents), 0)
     amplitudes = over_channels(lambda *a: _amplitudes(modes, *a), problem.x, samples.envelope)
     chosen = (poles.role == FREE) & ((exponents.imag > 0) | (not real))
@@ -50,7 +50,7 @@ def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
                 abs(moved[:-1].imag - own.imag) > half_widths(own, samples.span)
             )
             shares = jnp.where(is_new, gains[:-1] / (gains[-1] + TINY), 0)
-            found = Aliases(jnp.exp(moved[:-1]), jnp.full(width, slot), jnp.nan_to_num(shares))
+            found = Aliases(moved[:-1], jnp.full(width, slot), jnp.nan_to_num(shares))
             both = Aliases(*map(jnp.concatenate, zip(best, found, strict=True)))
             return Aliases(*(values[jnp.argsort(-both.shares)[:count]] for values in both))
 

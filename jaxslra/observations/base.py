@@ -13,6 +13,7 @@ from jaxslra.engine.local_model import Amplitudes, are_determined
 from jaxslra.engine.minimum import Minimum
 from jaxslra.engine.protocol import Basis, Coefficients, Jacobian
 from jaxslra.engine.shell import Engine
+from jaxslra.model.planes import Factors, Plane
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace
@@ -31,7 +32,7 @@ class EvenSeries(NamedTuple):
 
     x: jax.Array  # (channels, n)
     length: jax.Array  # how many of its samples count
-    step: jax.Array | None = None  # in the steps that poles refer to, unless it is one
+    step: jax.Array | None = None  # in ticks, if the poles are exponents
 
 
 class Observation(abc.ABC):
@@ -43,6 +44,7 @@ class Observation(abc.ABC):
 
     # Whether sample n is the sum of the modes at step n. The first stage needs that.
     is_identity: ClassVar[bool] = False
+    plane: ClassVar[Plane] = Factors  # in which its poles are written
     # Whether a direct call may add missing samples, unused slots and zero channels.
     can_be_padded: ClassVar[bool] = True
     ticks: jax.Array  # each sample's time, (n,), if the basis is in continuous time

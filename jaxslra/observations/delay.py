@@ -85,7 +85,7 @@ class DelayedInput(Input):
         _, delay = fori_loop(count, try_delay, (jnp.zeros(()), low), like=problem)
         return poles, Delay(delay, low, high)
 
-    def basis(self, poles: tuple[Poles, Delay], problem: Problem) -> "DelayedBasis":
+    def basis(self, poles: tuple[Poles, Delay], problem: Problem) -> Any:
         return DelayedBasis(Input.basis(self, poles[0], problem), poles[1])
 
     def channels(self, problem: Problem) -> DenseChannel:

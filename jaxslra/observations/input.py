@@ -101,7 +101,7 @@ class Input(Observation):
             self,
             values=values / scale,
             scale=scale.ravel(),
-            delay=None if self.delay is None else jnp.where(valid, self.delay, 0),  # type: ignore[arg-type]
+            delay=None if self.delay is None else jnp.where(valid, self.delay, 0),
             period=length if self.periodic else None,  # type: ignore[arg-type]
         )
         return prepared, jnp.where(valid, 0, Status.INVALID_INPUT).astype(jnp.int32)

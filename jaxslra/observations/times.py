@@ -9,6 +9,7 @@ from jaxslra.engine.continuous.basis import ClusterBasis
 from jaxslra.engine.continuous.clusters import Extent, clusters_of
 from jaxslra.engine.shell import Engine
 from jaxslra.model.axes import array, record
+from jaxslra.model.planes import Exponents
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.status import Status
@@ -26,9 +27,11 @@ from jaxslra.search.stopping import Stopping
 class Times(Observation):
     """Samples at uneven times.
 
-    The solver's poles are the factors by which modes change in one tick. A tick is a fraction of
-    the typical step, so that they can stand for frequencies above that step's Nyquist frequency.
+    The solver's poles are exponents for one tick. A tick is a fraction of the shortest steps, so
+    that every frequency which the samples can show turns by less than half a cycle in it.
     """
+
+    plane = Exponents
 
     ticks: jax.Array = array("time")  # each sample's time
     # Once prepared: the ticks between the first two observed times, and between the last two.

@@ -29,7 +29,7 @@ from jaxslra.search.spectrum import highest_peaks, taper_count
 from jaxslra.search.tuning import SCAN
 
 # `taper_count` gives no more.
-_MOST_TAPERS = 43
+_MOST_TAPERS = 3 + 2 * SCAN.most_rates
 
 
 class Peaks(NamedTuple):
@@ -122,7 +122,7 @@ class UnevenSpectra(NamedTuple):
     def peaks(
         self, found: Peaks, rate_of: Callable[[jax.Array], jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        return jnp.exp(found.exponents), found.gains[0]
+        return found.exponents, found.gains[0]
 
 
 def no_peaks(count: int, span: jax.Array) -> Peaks:
@@ -177,7 +177,7 @@ def scan_taper(
     # Only the middle half of the grid's spectrum is read, where spreading does little harm.
     width, sides = size // 2, 1 if real else 2
     bins = np.arange(-width // 2 - 1, width // 2 + 1)
-    bands = jnp.minimum(jnp.ceil(sides * highest / spacing / width).astype(int), sides * most_bands)
+    bands = jnp.minimum(jnp.ceil(sides * highest / spacing / width), sides * most_bands).astype(int)
 
     def add_band(band: jax.Array, peaks: Peaks) -> Peaks:
         middle = spacing * width * (band + 0.5 - (0 if real else bands / 2))

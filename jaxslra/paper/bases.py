@@ -1,5 +1,7 @@
 """`hankel`, `basis` and `tangent_basis`: the matrices that describe a low-rank series."""
 
+from __future__ import annotations
+
 import functools
 
 import jax

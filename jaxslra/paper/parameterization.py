@@ -1,5 +1,7 @@
 """The local parameterization S_τ of the series of rank r, and its inverse."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """`project` and `vpgn_jacobian`: the weighted projection on Z(a) and its derivative."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

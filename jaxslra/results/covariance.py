@@ -171,8 +171,8 @@ def mode_errors(
     """The standard errors of `decomposition.modes`."""
     system, spread = estimate.state_space, covariance(estimate, jacobian)
     xp = namespace(system.matrix)
-    fractions = partial_fractions(system, with_regular=True)
-    filtered = partial_fractions(_pole_filter(estimate), with_regular=True)
+    fractions = partial_fractions(system, is_uneven(estimate), with_regular=True)
+    filtered = partial_fractions(_pole_filter(estimate), is_uneven(estimate), with_regular=True)
     own = decomposition.state_modes(estimate, fractions).counted_from(estimate, axis)
     assert fractions.regular is not None and filtered.regular is not None
 
@@ -263,7 +263,9 @@ def _pole_filter(estimate: Estimate) -> StateSpace:
     xp, side = namespace(system.matrix), sides(system)
     free = xp.where((system.role == FREE) & ~system.held.any(-1), 1.0, 0.0)
     held = xp.where(system.role == UNUSED, 0.0, 1 - free)
-    poles = with_derivative(system.poles, lambda: partial_fractions(system).poles)
+    poles = with_derivative(
+        system.poles, lambda: partial_fractions(system, is_uneven(estimate)).poles
+    )
     drive = xp.ones_like(poles)
     if not is_uneven(estimate):
         drive = xp.where(abs2(system.poles) > TINY, poles, 1)
@@ -279,14 +281,16 @@ def _pole_filter(estimate: Estimate) -> StateSpace:
         b=free * system.b + held * drive,
     )
     # Without the other states, the free ones' poles keep their values but not their derivatives.
-    matrix = with_derivative(filter_.matrix, lambda: _with_poles(filter_, poles))
+    matrix = with_derivative(
+        filter_.matrix, lambda: _with_poles(filter_, poles, is_uneven(estimate))
+    )
     return filter_._replace(matrix=matrix)
 
 
-def _with_poles(system: StateSpace, poles: Array) -> Array:
+def _with_poles(system: StateSpace, poles: Array, generator: bool) -> Array:
     """The system's matrix, with its poles moved to the nearby `poles`, to first order."""
     xp, side = namespace(system.matrix), sides(system)
-    move = poles - partial_fractions(system).poles
+    move = poles - partial_fractions(system, generator).poles
     if xp.iscomplexobj(system.matrix):
         return system.matrix + diagonal(move)
     # Within a pair's block, this matrix has the eigenvalues ±i.

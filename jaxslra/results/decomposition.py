@@ -75,7 +75,9 @@ def poles(estimate: Estimate) -> Array:
     """By frequency and then damping; for real data each pair together, upper pole first."""
     system, generator = estimate.state_space, is_uneven(estimate)
     xp = namespace(system.matrix)
-    local = with_derivative(system.poles, lambda: partial_fractions(system).poles)
+    local = with_derivative(
+        system.poles, lambda: partial_fractions(system, is_uneven(estimate)).poles
+    )
     if generator:
         rate = xp.where(system.backward, -local, local)
         values = xp.exp(xp.minimum(rate.real, np.log(FAR_POLE)) + 1j * rate.imag)
@@ -122,7 +124,7 @@ def glrr(estimate: Estimate) -> Array:
 def modes(estimate: Estimate, signal: Array, axis: TimeAxis) -> Modes:
     """The table of modes, with a channel axis. `signal` is the fit's, of shape (..., [c,] n)."""
     xp = namespace(estimate.scale)
-    fractions = partial_fractions(estimate.state_space)
+    fractions = partial_fractions(estimate.state_space, is_uneven(estimate))
     own = state_modes(estimate, fractions).counted_from(estimate, axis)
     size, turn = to_first_sample(own)
     at_start = own.residue * turn
@@ -185,7 +187,7 @@ def clusters(estimate: Estimate, signal: Array, join_trend: bool) -> Array:
     """1 for two states of one component, else 0."""
     system, generator = estimate.state_space, is_uneven(estimate)
     xp, size = namespace(system.matrix), system.poles.shape[-1]
-    fractions, side = partial_fractions(system), sides(system)
+    fractions, side = partial_fractions(system, is_uneven(estimate)), sides(system)
     own = state_modes(estimate, fractions)
     large = xp.where(_cancelling(estimate, own, signal) | ~fractions.simple, 1.0, 0.0)
     width = line_widths(system, generator)
@@ -294,8 +296,9 @@ def _rates(system: StateSpace, poles: Array, generator: bool) -> Array:
     if not xp.iscomplexobj(system.matrix):
         alternates = 0.0 if generator else xp.where(system.poles.real < 0, np.pi, 0.0)
         angle = xp.where(sides(system) == 0, alternates, abs(angle))
-    growth = xp.where(system.held[..., 0] & (abs(growth) < ROUNDED_RATE), 0, growth)
-    angle = xp.where(system.held[..., 1] & (abs(angle) < ROUNDED_RATE), 0, angle)
+    rounded = TINY if generator else ROUNDED_RATE
+    growth = xp.where(system.held[..., 0] & (abs(growth) < rounded), 0, growth)
+    angle = xp.where(system.held[..., 1] & (abs(angle) < rounded), 0, angle)
     return growth + 1j * angle
 
 

@@ -19,6 +19,8 @@ from jaxslra.results.triangular import chain_labels, diagonal, exponents, logari
 
 # Up to this norm, so many terms of the exponential's series reach rounding: 0.5¹⁵/15! < EPS.
 EXP_RADIUS, EXP_TERMS = 0.5, 14
+# The binary digits of a time, in units of the fastest mode.
+EXP_DIGITS = 128
 
 Region = Literal["inside", "outside", "after", "anywhere"]
 # The chains (0 forward, 1 backward) and the directions that reach each region.
@@ -251,15 +253,17 @@ def _exponential(generator: Array, b: Array, times: Array) -> Array:
     """exp(times[k]·generator) @ b for times ≥ 0: a series for a short unit, then its powers."""
     xp, size = namespace(generator), b.shape[-2]
     norm = abs(constant(generator)).sum(-1).max(-1, keepdims=True)
-    unit = 2 ** xp.floor(xp.log2(EXP_RADIUS / xp.maximum(norm, EPS)))
+    unit = 2 ** xp.floor(xp.log2(EXP_RADIUS / xp.maximum(norm, 2.0**-EXP_DIGITS)))
     whole = xp.floor(constant(times) / unit)
     # The first columns give exp(unit·generator), and the others each time's remainder.
     spans = xp.concatenate([unit + np.zeros(size), times - unit * whole], axis=-1)[..., None, :]
     start = xp.concatenate([np.eye(size) + 0 * b, b + 0 * whole[..., None, :]], axis=-1)
 
     def horner(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, order = state
-        return start + spans / order * (generator @ total), order - 1
+        change, order = state
+        return spans / order * (generator @ (start + change)), order - 1
 
-    total, _ = repeat(horner, (start, xp.asarray(float(EXP_TERMS))), EXP_TERMS)
-    return powers(total[..., :size], total[..., size:], whole[..., None, :])
+    change, _ = repeat(horner, (0 * start, xp.asarray(float(EXP_TERMS))), EXP_TERMS)
+    total, excess = start + change, xp.linalg.diagonal(change[..., :size])
+    counts = whole[..., None, :]
+    return powers(total[..., :size], total[..., size:], counts, EXP_DIGITS, excess=excess)

@@ -1,5 +1,7 @@
 """The result of a fit."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
@@ -159,7 +161,7 @@ class Fit(Modal):
     def _range_notes(self) -> list[str]:
         """At uneven times no Nyquist frequency ends the search, so the result says what did."""
         estimate, signal = jax.device_get((self._estimate, np.atleast_2d(self.signal)))
-        if estimate.searched is None:
+        if estimate.searched is None or estimate.searched == 0:
             return []
         highest = abs(estimate.searched) / (1 if estimate.dt is None else estimate.dt)
         lines = [f"Frequencies up to {highest:.4g} were searched."]

@@ -9,7 +9,7 @@ from jaxslra.backend.linalg import abs2
 from jaxslra.backend.namespace import constant, possibly
 from jaxslra.model.state_space import Estimate
 from jaxslra.results import decomposition
-from jaxslra.results.evaluation import outputs
+from jaxslra.results.evaluation import is_uneven, outputs
 from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import partial_fractions
 
@@ -57,7 +57,7 @@ def examine(estimate: Estimate, signal: Array) -> Growth:
     first, last = system.first[..., None], system.last[..., None]
     horizon = xp.ceil(HORIZON * (system.last - system.first + 1))
     order, valid = decomposition.mode_order(estimate)
-    own = decomposition.state_modes(estimate, partial_fractions(system))
+    own = decomposition.state_modes(estimate, partial_fractions(system, is_uneven(estimate)))
     growth = xp.where(valid, xp.take_along_axis(own.rate.real, order, axis=-1), 0)
     grows = growth * (last - first) > 1
     if not possibly(grows):

@@ -1,5 +1,7 @@
 """What the results that have poles share: their table of modes, and its unit."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any

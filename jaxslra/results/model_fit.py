@@ -1,5 +1,7 @@
 """The result of `fit_model`."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -133,10 +135,8 @@ class ModelFit(Result):
         now = as_function(self._columns, self._shapes, then.t)
         pairs = zip(*(map(known_values, own.constants) for own in (now, then)), strict=False)
         known = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
-        if now.program != then.program or not all(
-            np.array_equal(*np.broadcast_arrays(*pair), equal_nan=True)
-            for pair in known  # type: ignore[arg-type]
-        ):
+        changed = (np.any((new != old) & (old == old)) for new, old in known)
+        if now.program != then.program or any(changed):
             raise ValueError(
                 "`columns` no longer computes what was fitted: a variable that it reads has "
                 "changed. Restore it, or bind its value with functools.partial before the fit."

@@ -126,8 +126,11 @@ class Modes(Printed):
 def table(modes: Modes, errors: Modes | None = None, held: np.ndarray | None = None) -> Parts:
     """How the known modes of one series print. `held` marks each row's damping and frequency."""
 
-    def wave_columns(modes: Modes) -> dict[str, np.ndarray]:
-        found = {"frequency": np.asarray(modes.frequency), "damping": np.asarray(modes.damping)}
+    def wave_columns(modes: Modes) -> dict[str, Array]:
+        found: dict[str, Array] = {
+            "frequency": np.asarray(modes.frequency),
+            "damping": np.asarray(modes.damping),
+        }
         for label, at in channels.items():
             found |= {f"amplitude{label}": modes.amplitude[at], f"phase{label}": modes.phase[at]}
         return found if errors is None else found | {"Q": _quality(modes)}

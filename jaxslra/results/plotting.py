@@ -1,5 +1,7 @@
 """`plot`: a result at a glance."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -38,7 +40,7 @@ def plot(
     dt: float | None = None,
     *,
     forecast: int | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw a result with its data. It needs matplotlib, which the `plot` extra installs.
 
     Each fit shows the data, the signal with its 95% band, and the residual, which is weighted
@@ -107,7 +109,7 @@ def plot(
     return figure
 
 
-def _draw_fit(top: "Axes", bottom: "Axes", fit: Result, x: Any, dt: Any, forecast: int) -> None:
+def _draw_fit(top: Axes, bottom: Axes, fit: Result, x: Any, dt: Any, forecast: int) -> None:
     from scipy.special import stdtrit
 
     estimate, data = jax.device_get(fit._estimate), as_fitted_data(x, fit.signal.shape)
@@ -137,10 +139,10 @@ def _weighted_residual(estimate: Estimate) -> np.ndarray:
     residual = np.where(estimate.observed, residual, np.nan)
     if estimate.positions is None:
         return residual
-    return np.take_along_axis(residual, estimate.positions[..., None, :], axis=-1)
+    return np.take_along_axis(residual, np.asarray(estimate.positions)[..., None, :], axis=-1)
 
 
-def _draw_modes(plane: "Axes", spectra: "Axes", fit: Fit, data: np.ndarray, dt: Any) -> None:
+def _draw_modes(plane: Axes, spectra: Axes, fit: Fit, data: np.ndarray, dt: Any) -> None:
     role, modes, poles = jax.device_get((fit._estimate.state_space.role, fit.modes(1.0), fit.poles))
     panels.draw_poles(plane, poles[role != UNUSED])
     steps, data, signal = _in_order(fit, data)
@@ -148,7 +150,7 @@ def _draw_modes(plane: "Axes", spectra: "Axes", fit: Fit, data: np.ndarray, dt: 
     spectra.set_xlabel(_frequency_label(fit, dt))
 
 
-def _draw_bode(gain: "Axes", phase: "Axes", response: Response, dt: Any) -> None:
+def _draw_bode(gain: Axes, phase: Axes, response: Response, dt: Any) -> None:
     cycles = np.geomspace(0.5 / response._samples, 0.5, 1000)
     peaks = abs(np.angle(jax.device_get(response.poles))) / (2 * np.pi)
     cycles = np.unique(np.r_[cycles, peaks[peaks > cycles[0]]])
@@ -169,7 +171,7 @@ def _draw_bode(gain: "Axes", phase: "Axes", response: Response, dt: Any) -> None
     phase.set(xlabel=_frequency_label(response, dt), ylabel="phase, in degrees")
 
 
-def _draw_selection(figure: "Figure", selection: RankSelection, data: np.ndarray, dt: Any) -> None:
+def _draw_selection(figure: Figure, selection: RankSelection, data: np.ndarray, dt: Any) -> None:
     scores, diagram = figure.subplots(1, 2, width_ratios=[1, 2.6], sharey=True)
     fit, chosen, unit = selection.fit, int(selection.rank), _step(selection.fit, dt)
     values, exponents, used = jax.device_get(

@@ -1,5 +1,7 @@
 """The result of `fit_response`."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import Any

@@ -178,10 +178,13 @@ def dual_bases(form: Triangular, together: Array) -> tuple[Array, Array]:
     return right, lower_inverse(together * (left @ right)) @ left
 
 
-def partial_fractions(system: StateSpace, with_regular: bool = False) -> Fractions:
+def partial_fractions(system: StateSpace, generator: bool, with_regular: bool = False) -> Fractions:
     """The poles and residues of a system's states."""
     xp, form = namespace(system.matrix), triangular_form(system)
     gaps = distances(system)
+    if generator:  # exponents keep their digits, however small they are
+        sizes = xp.maximum(abs(system.poles), line_widths(system, generator))
+        gaps = gaps / xp.maximum(sizes[..., :, None], sizes[..., None, :])
     # An eigenvector's size is about the reciprocal of this product.
     product = xp.prod(xp.minimum(gaps, 1), axis=-1)
     simple = (gaps.min(-1) > COINCIDENT) & (product > 1 / FAR_POLE) & (system.role != UNUSED)

@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.constraints import (
     FASTEST_STEP,
-    INSIDE,
     angle_within,
     claim_modes,
     depths,
-    direction,
+    leeway,
     listed_modes,
 )
 from jaxslra.model.boxes import ANGLE, DAMPING, Boxes
@@ -54,7 +52,8 @@ class BoxFactors(NamedTuple):
     def for_peaks(self, angles: jax.Array, spacing: jax.Array) -> jax.Array:
         """The factor for bins at these angles. A band between two bins gets the nearer."""
         lower, upper = self.boxes.lower[:, ANGLE, None], self.boxes.upper[:, ANGLE, None]
-        offset = (angles[None] - (lower + upper) / 2 + np.pi) % (2 * np.pi) - np.pi
+        offset = angles[None] - (lower + upper) / 2
+        offset -= 2 * np.pi * jnp.round(offset / (2 * np.pi))
         inside = (2 * abs(offset) <= upper - lower + spacing) & self.oscillates[:, None]
         return jnp.where(inside, self.share[:, None], 0).max(axis=0)
 
@@ -73,7 +72,7 @@ def admissible(problem: Problem, poles: Poles, priority: jax.Array) -> tuple[Pol
     """
     boxes, real, count = problem.boxes, problem.real, len(priority)
     priority = jnp.nan_to_num(priority)
-    depth, near = depths(poles.values, boxes, real), _near(problem, poles.values)
+    depth, near = depths(poles.values, problem), _near(problem, poles.values)
     usable = near[0] & (poles.role == FREE)
     if real:
         usable &= (poles.values.imag != 0) | jnp.logical_or(*boxes.reaches_axis())[0]
@@ -85,11 +84,11 @@ def admissible(problem: Problem, poles: Poles, priority: jax.Array) -> tuple[Pol
 
     # Among the poles inside a box the priority decides, and among the others the distance.
     outside = jnp.maximum(-depth[1:], 0).sum(axis=-1)
-    merit = jnp.where(outside < INSIDE, priority[None] - priority.min(), -outside)
+    merit = jnp.where(outside < leeway(problem), priority[None] - priority.min(), -outside)
     allowed = near[1:]
     if real:
         allowed &= (poles.values.imag != 0)[None] | jnp.logical_or(*boxes.reaches_axis())[1:, None]
-    inside = allowed & (outside < INSIDE)
+    inside = allowed & (outside < leeway(problem))
     allowed = jnp.where(_can_serve(problem, poles, inside)[:, None], inside, allowed)
     box = claim_modes(poles, allowed, merit, boxes, real)
     listed = np.arange(1, boxes.listed + 1)
@@ -117,14 +116,14 @@ def usable_rank(problem: Problem, count: jax.Array) -> jax.Array:
 def clipped(problem: Problem, values: jax.Array, box: jax.Array) -> jax.Array:
     """The nearest poles within their boxes. Real poles stay real, and pairs stay pairs."""
     real, lower, upper = problem.real, problem.boxes.lower[box], problem.boxes.upper[box]
-    damping = jnp.clip(-jnp.log(abs2(values) + TINY) / 2, -FASTEST_STEP, FASTEST_STEP)
+    damping = jnp.clip(problem.plane.damping(values), -FASTEST_STEP, FASTEST_STEP)
     damping = jnp.clip(damping, lower[:, DAMPING], upper[:, DAMPING])
-    angle = jnp.clip(angle_within(values, lower, upper, real), lower[:, ANGLE], upper[:, ANGLE])
+    angle = jnp.clip(angle_within(values, lower, upper, problem), lower[:, ANGLE], upper[:, ANGLE])
     if real:
         positive, negative = (reaches[box] for reaches in problem.boxes.reaches_axis())
-        on_axis = jnp.where(positive & ((values.real >= 0) | ~negative), 0, np.pi)
+        on_axis = jnp.where(positive & (~problem.plane.is_negative(values) | ~negative), 0, np.pi)
         angle = jnp.where(values.imag == 0, on_axis, jnp.sign(values.imag) * angle)
-    return jnp.exp(-damping) * direction(angle, real)
+    return problem.pole_at(-damping, angle)
 
 
 def for_nearest_box(problem: Problem, pole: jax.Array) -> jax.Array:
@@ -132,15 +131,15 @@ def for_nearest_box(problem: Problem, pole: jax.Array) -> jax.Array:
     boxes, pole = problem.boxes, pole[None]
     near = _near(problem, pole)[1:, 0]
     near &= boxes.mode_sizes(problem.real)[1:] == slot_counts(pole, problem.real)[0]
-    outside = jnp.maximum(-depths(pole, boxes, problem.real)[1:, 0], 0).sum(axis=-1)
+    outside = jnp.maximum(-depths(pole, problem)[1:, 0], 0).sum(axis=-1)
     box = 1 + jnp.argmin(jnp.where(near, outside, np.inf))
     return jnp.where(near.any(), clipped(problem, pole, box[None]), pole)[0]
 
 
 def _near(problem: Problem, values: jax.Array) -> jax.Array:
     """For each box, the poles whose line reaches its band, or is a DFT bin from it."""
-    line_width = jnp.minimum(abs(jnp.log(abs2(values) + TINY)) / 2, 1) + 2 * np.pi / problem.span
-    return depths(values, problem.boxes, problem.real)[..., ANGLE] > -line_width[None]
+    line_width = jnp.minimum(abs(problem.plane.damping(values)), 1) + 2 * np.pi / problem.span
+    return depths(values, problem)[..., ANGLE] > -line_width[None]
 
 
 def _can_serve(problem: Problem, poles: Poles, allowed: jax.Array) -> jax.Array:
@@ -173,4 +172,4 @@ def _new_poles(problem: Problem, box: np.ndarray, number: jax.Array | np.ndarray
     )
     wanted = band / 4 + (number + 1) ** 2 / problem.span
     damping = slowest + sign * room * wanted / (room + wanted)
-    return jnp.exp(-damping) * direction(angle, problem.real)
+    return problem.pole_at(-damping, angle)

@@ -41,8 +41,8 @@ def esprit_start(
     exponent = rate * jnp.minimum(jnp.arange(problem.n), length) - jnp.maximum(taper, 0)
     poles = esprit(x * jnp.exp(exponent)[None], length, slots, order)
     values = poles.values * jnp.exp(-rate)
-    if step is not None:
-        values = jnp.exp(exponents_of(values, problem.real) / jnp.maximum(step, 1))
+    if step is not None:  # the poles are then exponents
+        values = exponents_of(values, problem.real) / jnp.maximum(step, 1)
     return poles._replace(values=values)
 
 

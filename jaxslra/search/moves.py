@@ -98,17 +98,17 @@ def restart(problem: Problem, guess: jax.Array, move: Move, slots: int) -> Pool:
     """ESPRIT's poles under the move's taper, with gaps filled from `guess` where it is a number."""
     poles = esprit_start(problem, guess, slots, problem.rank + move.extra_poles, move.taper)
     poles = _with_spare_slot(poles)
-    return Pool.of(poles, novelty(poles, problem.fixed))
+    return Pool.of(problem, poles, novelty(poles, problem.fixed))
 
 
 def from_kernel(problem: Problem, slots: int) -> Pool:
     """The poles of the nearest recurrence, for a short series at a high rank."""
     poles = _with_spare_slot(kernel_start(problem, slots))
-    return Pool.of(poles, novelty(poles, problem.fixed))
+    return Pool.of(problem, poles, novelty(poles, problem.fixed))
 
 
 def _moved(problem: Problem, pole: jax.Array, move: Move) -> jax.Array:
-    pole *= 1 + jax.lax.complex(-move.damping, move.phase) / problem.span
+    pole = problem.plane.moved(pole, jax.lax.complex(-move.damping, move.phase) / problem.span)
     return jax.lax.complex(pole.real, abs(pole.imag)) if problem.real else pole
 
 

@@ -112,7 +112,7 @@ def search_parameters(
         PARAMETERS.entries * PARAMETERS.efforts[effort] // entries, PARAMETERS.least_points
     )
     kept = max(int(PARAMETERS.candidates * PARAMETERS.efforts[effort] ** (2 / 3)), 1)
-    masks = np.array([np.isin(which, group) for group in [which, *groups]])
+    masks = np.array([np.isin(which, group) for group in [tuple(which), *groups]])
     is_grid = len(which) <= 2
 
     def attempt(state: _State) -> _State:
@@ -141,7 +141,7 @@ def search_parameters(
     def unfinished(state: _State) -> jax.Array:
         in_budget = state.scans <= PARAMETERS.most_sweeps * len(groups)
         inexact = state.best.point.model.cost > stopping.rounding**2
-        sweeps = explore & (not is_grid) & in_budget & inexact & (state.fruitless < len(groups))
+        sweeps = in_budget & inexact & (state.fruitless < len(groups)) & explore & (not is_grid)
         return (state.scans == 0) | sweeps
 
     initial = _State(no_fit, jnp.int32(0), jnp.int32(0))

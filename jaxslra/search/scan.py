@@ -132,7 +132,7 @@ def find_candidates(
     of_real = on_axis.ravel()[best[0]]
     return Candidates(
         peaks=peaks,
-        reals=jnp.exp(rate_of(best // signs)) * (1 - 2 * (best % signs)) + 0j,
+        reals=problem.plane.radius_for(rate_of(best // signs)) * (1 - 2 * (best % signs)) + 0j,
         gains=cost * jnp.stack([jnp.maximum(of_peak, of_real), of_real]),
     )
 

@@ -184,7 +184,10 @@ def _pool(
             lambda: moves.restart(problem, guess, move, slots),
         )
 
-    sources = {Phase.FIRST: restart, Phase.HINT: lambda: Pool.of(hint, jnp.zeros(slots + 1))}
+    sources = {
+        Phase.FIRST: restart,
+        Phase.HINT: lambda: Pool.of(problem, hint, jnp.zeros(slots + 1)),
+    }
     if plan.has_exchanges:
         sources[Phase.MOVE] = lambda: moves.exchange(problem, state.best_scan, move)
     if plan.exceeds_rank:
@@ -202,7 +205,7 @@ def challenge(
         best_is_minimum=_is_minimum(stopping, best.point),
     )
     result = descend(engine.evaluate, start, trust_region(LOW_RANK), limits)
-    lower = is_first | _is_lower(stopping, result.point, best.point)
+    lower = _is_lower(stopping, result.point, best.point) | is_first
     return select(lower | _finishes(stopping, result.point, best.point), result, best), lower
 
 

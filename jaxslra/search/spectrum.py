@@ -29,7 +29,7 @@ def fft_size(length: Array) -> Array:
 
 def taper_count(length: Array) -> Array:
     """How many tapers reach from none to a decay, and a growth, of more than one per sample."""
-    return 3 + 2 * namespace(length).sum(2 * SCAN.rate_step ** np.arange(20) < length)
+    return 3 + 2 * namespace(length).sum(2 * SCAN.rate_step ** np.arange(SCAN.most_rates) < length)
 
 
 def taper_rate(index: jax.Array, length: jax.Array) -> jax.Array:

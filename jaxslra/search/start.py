@@ -23,8 +23,8 @@ class Pool(NamedTuple):
     filler: jax.Array  # a real pole, for a slot that nothing else fits
 
     @classmethod
-    def of(cls, poles: Poles, priority: jax.Array) -> "Pool":
-        return cls(poles, priority, jnp.full((), 0.5, complex))
+    def of(cls, problem: Problem, poles: Poles, priority: jax.Array) -> "Pool":
+        return cls(poles, priority, problem.pole_at(jnp.log(0.5), jnp.zeros(())))
 
 
 def start_from(problem: Problem, pool: Pool, slots: int, extra_poles: ArrayLike = 0) -> Poles:
@@ -35,9 +35,9 @@ def start_from(problem: Problem, pool: Pool, slots: int, extra_poles: ArrayLike 
     count = problem.rank + extra_poles - len(problem.fixed)
     slots -= len(problem.fixed)
     if problem.bounds is None:
-        return best_of(pool, count, slots, problem.real).join(fixed)
+        return best_of(pool, count, slots, problem).join(fixed)
     pool = Pool(*bounded_moves.admissible(problem, pool.poles, pool.priority), pool.filler)
-    free = best_of(pool, bounded_moves.usable_rank(problem, count), slots, problem.real)
+    free = best_of(pool, bounded_moves.usable_rank(problem, count), slots, problem)
     values = bounded_moves.clipped(problem, free.values, jnp.zeros(slots, int))
     return Poles.of(values, free.role).join(fixed)
 
@@ -51,23 +51,23 @@ def given_start(data: Data, problem: Problem) -> Poles | None:
     else:
         return None
     poles = Poles.of(values, jnp.where(np.arange(len(values)) < problem.rank, FREE, UNUSED))
-    return start_from(problem, Pool.of(poles, novelty(poles, problem.fixed)), len(values))
+    return start_from(problem, Pool.of(problem, poles, novelty(poles, problem.fixed)), len(values))
 
 
-def best_of(pool: Pool, count: jax.Array | int, slots: int, real: bool) -> Poles:
+def best_of(pool: Pool, count: jax.Array | int, slots: int, problem: Problem) -> Poles:
     """The `count` free poles of highest priority, in `slots` slots.
 
     For real data the upper pole of a pair stands for both. If only half of a pair fits, a slow
     oscillation becomes a real pole, and any other gives way to the filler.
     """
-    poles, priority, filler = pool
+    (poles, priority, filler), real = pool, problem.real
     counts = jnp.where(poles.role == FREE, slot_counts(poles.values, real), 0)
     owner, place = assign_slots(counts, slots, -jnp.nan_to_num(priority))
     values, slot = poles.values[owner], np.arange(slots)
     values = jnp.where(place == 1, values.conj(), values)
     if real:
-        slow = jnp.abs(values.imag) < 0.1 * jnp.abs(values.real)
-        single = jnp.where(slow, jnp.sign(values.real) * jnp.abs(values), filler)
+        nearest, is_near = problem.plane.nearest_real(values)
+        single = jnp.where(is_near, nearest, filler)
         values = jnp.where((slot == count - 1) & (values.imag > 0), single, values)
     return Poles.of(jnp.where(place < 0, filler, values), jnp.where(slot < count, FREE, UNUSED))
 

@@ -99,6 +99,8 @@ class Scan(NamedTuple):
 
     # The ratio between neighbouring decay rates; a mode between two loses under 8% of its gain.
     rate_step: float = 3.0
+    # So many rates cover the widest range of times that is accepted.
+    most_rates: int = 75
     # How many candidates of each kind a scan keeps: the most that any plan tries.
     candidates: int = 6
     # The least exponent of a taper. Its square then stays clear of subnormal numbers, which are

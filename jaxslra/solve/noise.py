@@ -146,7 +146,7 @@ def _freedom(problem: Problem) -> jax.Array:
 def _least_variance(problem: Problem, signal: jax.Array) -> jax.Array:
     w, signal = problem.diagonal, jnp.where(problem.weights.observed, signal, 0)
     level = jnp.sum(w * signal, axis=1, keepdims=True) / (w.sum(axis=1, keepdims=True) + 1e-150)
-    rounding = (LOSSES.rounding_noise * (problem.span + 8) * EPS) ** 2 * abs2(signal)
+    rounding = (LOSSES.rounding_noise * (problem.rounding_steps + 8) * EPS) ** 2 * abs2(signal)
     least = jnp.minimum(rounding, LOSSES.least_noise**2 * abs2(signal))
     least += LOSSES.least_noise**2 * abs2(signal - level)
     return jnp.sum(w * least) / jnp.maximum(problem.samples, 1) + 1e-150

@@ -82,7 +82,10 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
         )
         plain = dataclasses.replace(round_data(data, problem, progress), hint=progress.poles)
         solution, minimum = second_stage(plain, searches & (given is None))
-        return Round.of(solution, solution.state_space.forward_poles()), (solution, minimum)
+        return Round.of(solution, solution.state_space.forward_poles(problem.plane)), (
+            solution,
+            minimum,
+        )
 
     start = before_rounds(problem, Poles.of(*data.hint) if given is None else given)
     progress, (solution, minimum) = run_rounds(

@@ -40,7 +40,9 @@ def second_stage(data: Data, explore: ArrayLike = True) -> tuple[Solution, Minim
 def prepare(data: Data) -> tuple[Engine, Stopping]:
     """The engine for one series, and the rule that ends its descents."""
     engine = Engine.of(normalize(data))
-    return engine, Stopping.for_data(engine.energy, engine.problem.span, data.max_iter, data.tol)
+    return engine, Stopping.for_data(
+        engine.energy, engine.problem.rounding_steps, data.max_iter, data.tol
+    )
 
 
 def conclude(

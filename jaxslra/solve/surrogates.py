@@ -172,7 +172,7 @@ class RobustSurrogate(NamedTuple):
         size = jnp.sqrt(w * abs2(residual)) / jnp.maximum(loss.scale, self.sd)
         x = self.best + residual / jnp.maximum(size / 1e6, 1)
         old, energy = loss.cost(x, self.best, w), jnp.sum(w * abs2(self.best))
-        rounding = 8 * (problem.span + 8) * EPS * (old + jnp.sqrt(old * energy))
+        rounding = 8 * (problem.rounding_steps + 8) * EPS * (old + jnp.sqrt(old * energy))
         return loss.cost(x, signal, w) <= old + rounding
 
 

@@ -120,3 +120,19 @@ def test_too_many_channels_are_refused_at_once():
     x = np.broadcast_to(np.float32(1), (600, 50_000))
     with pytest.raises(ValueError, match="600 channels of 50,000 samples"):
         jaxslra.fit_multichannel(x, 2, times=np.sqrt(np.arange(50_000)))
+
+
+def test_a_relaxation_over_31_decades(reference):
+    table = reference("relaxation")
+    options = {"fixed_poles": [1], "bounds": jaxslra.Bounds(frequency=(0, 0), damping=(0, None))}
+    fit = jaxslra.fit(table["y"], 9, times=table["t"], **options)
+    assert fit.converged and fit.cost <= 199_611
+    modes, elapsed = fit.modes(), table["t"] - table["t"][0]
+    columns = np.exp(-np.outer(elapsed, modes.damping))
+    np.testing.assert_allclose(fit.predict(table["t"]), columns @ modes.coefficient.real, rtol=1e-9)
+    slopes = (columns * elapsed[:, None] * np.asarray(modes.damping * modes.amplitude))[:, 1:]
+    jacobian = np.hstack([slopes, columns])
+    relative = fit.noise_sd * np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))[:8]
+    np.testing.assert_allclose(
+        fit.mode_errors().damping[1:] / modes.damping[1:], relative, rtol=1e-5
+    )

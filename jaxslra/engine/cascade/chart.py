@@ -80,7 +80,7 @@ class BoundedChart(NamedTuple):
         return self.coordinates.held
 
     def curvature(self, negative_gradient: jax.Array) -> Constraint:
-        """The Hessian of Re(downhillᴴ δ(θ)), with the limits of θ."""
+        """The Hessian of Re(negative_gradientᴴ δ(θ)), with the limits of θ."""
         rows = jnp.sum(negative_gradient.conj()[None, :, None] * self.dividers, axis=1)
         crossed = product(rows[:, :-1], self.dividers[:, :, -1].T)
         crossed = jnp.where(self._factors[:, None] == self._factors[None], 0, crossed)

@@ -75,7 +75,7 @@ class ClusterBasis(NamedTuple):
             matrix=jnp.where(backward, -1, 1)[:, None] * clusters.generator(delta),
             b=clusters.b,
             amplitudes=at_end,
-            poles=used * jnp.exp(jnp.where(backward, inverted, clusters.exponents)),
+            poles=used * jnp.where(backward, inverted, clusters.exponents),
             backward=backward,
             role=clusters.role,
             held=held,
@@ -97,8 +97,7 @@ class ClusterBasis(NamedTuple):
         clusters = self.clusters
         if not len(problem.fixed):
             return clusters
-        changes = fixed_changes(clusters.poles, problem) * jnp.exp(-clusters.exponents)
-        return clusters.with_fixed(jnp.log1p(changes))
+        return clusters.with_fixed(fixed_changes(clusters.poles, problem))
 
 
 class _Series(NamedTuple):

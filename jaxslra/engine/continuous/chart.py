@@ -27,7 +27,7 @@ class BoundedClusterChart(NamedTuple):
     def at(cls, basis: "ClusterBasis", problem: Problem) -> "BoundedClusterChart":
         (clusters, extent), poles = basis, basis.poles
         # Twins must share a cluster, so they are taken from well within its reach.
-        width = abs(poles.values) * reach(clusters.exponents.real, extent) / 2
+        width = reach(clusters.exponents.real, extent) / 2
         fastest = extent.fastest_growth, extent.fastest_decay
         coordinates = PoleCoordinates.at(poles, clusters.partner, width, problem, fastest=fastest)
         return cls(basis, coordinates)
@@ -48,7 +48,7 @@ class BoundedClusterChart(NamedTuple):
         return self.coordinates.held
 
     def curvature(self, negative_gradient: jax.Array) -> Constraint:
-        """The Hessian of Re(downhillᴴ δ(θ)), with the limits of θ."""
+        """The Hessian of Re(negative_gradientᴴ δ(θ)), with the limits of θ."""
         origin = varying_like(self._origin, negative_gradient)
         hessian = jax.hessian(lambda theta: jnp.vdot(negative_gradient, self.shift(theta)).real)(
             origin

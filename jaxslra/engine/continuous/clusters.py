@@ -35,7 +35,6 @@ from jaxslra.model.poles import (
     UNUSED,
     Poles,
     assign_slots,
-    exponents_of,
     slot_counts,
 )
 from jaxslra.model.problem import Problem
@@ -104,7 +103,7 @@ class Clusters(NamedTuple):
 
     @property
     def poles(self) -> Poles:
-        return Poles.of(jnp.exp(self.exponents), self.role)
+        return Poles.of(self.exponents, self.role)
 
     @property
     def partner(self) -> jax.Array:
@@ -139,7 +138,7 @@ class Clusters(NamedTuple):
         values = jnp.where(moves, values, self.exponents[source])
         growth = jnp.clip(values.real, -FASTEST_RATE, FASTEST_RATE)
         role = jnp.where(moves, FREE, self.role[source])
-        return Poles.of(jnp.exp(growth) * unit_phasor(values.imag), role)
+        return Poles.of(jax.lax.complex(growth, values.imag), role)
 
     def shift_for(self, changes: jax.Array, twins: jax.Array, bends: jax.Array) -> jax.Array:
         """The step δ that changes each free exponent by this much.
@@ -250,7 +249,7 @@ class Clusters(NamedTuple):
 def clusters_of(poles: Poles, extent: Extent, real: bool) -> Clusters:
     """The clusters of these poles, in real arithmetic if `real`."""
     slots, span = len(poles.values), extent.end - extent.start
-    exponents = jnp.where(poles.role == UNUSED, 0, exponents_of(poles.values, real))
+    exponents = jnp.where(poles.role == UNUSED, 0, poles.values)
     lowest, highest = -extent.fastest_decay, extent.fastest_growth
     growth = jnp.where(
         poles.role == FREE, jnp.clip(exponents.real, lowest, highest), exponents.real
