@@ -36,6 +36,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            inherited_members: true
             filters: ["!^_"]
 nav:
   - Start:
@@ -48,13 +49,16 @@ nav:
       - tutorials/ring_down.py
       - tutorials/spectrum.py
       - tutorials/lifetimes.py
+      - tutorials/identify.py
+      - tutorials/tied.py
       - tutorials/layer.py
       - tutorials/paper.py
   - How-to:
-      - results.md
       - choosing.md
+      - results.md
       - constraints.md
       - times-and-input.md
+      - models.md
       - derivatives.md
       - batches.md
       - troubleshooting.md
