@@ -100,7 +100,7 @@ def fit_ar(x: ArrayLike, rank: int, order: int, **options: Unpack[FitOptions]) -
     """
     order = as_integer(order, "order", minimum=1)
     given = with_defaults(options)
-    data, layout = validate(x, rank, given)
+    data, layout = validate(x, rank, given, needs_grid=True)
     require_cascade(data, "fit_ar")
     require_squared_loss(data, "fit_ar")
     check_noise_order(data, order)

@@ -136,6 +136,7 @@ def _estimate(
         chi_square=chi_square,
         of_counts=xp.ones(data.batch, bool) if isinstance(data.loss, Poisson) else None,
         index_rounding=for_each(layout.index_rounding),
+        grid_length=for_each(layout.grid_length),
         searched=searched,
         correlation=solution.correlation,
     )

@@ -57,6 +57,9 @@ def modal_fit(rates, residues, t, *, real=True, uneven=False, held=None, observe
         cost=np.float64(0.25),
         weights=Diagonal(None),
         observed=np.broadcast_to(observed, signal.shape),
+        residual=np.zeros_like(signal),
+        rounding_cost=np.float64(0),
+        correlation=np.float64(0),
         times=t if uneven else None,
         **fields,
     )

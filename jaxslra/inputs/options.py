@@ -36,7 +36,7 @@ from jaxslra.model.axes import array, map_with_axes, record, static
 from jaxslra.model.data import Config, Data
 from jaxslra.model.poles import UNUSED, Poles, valid_poles
 from jaxslra.model.problem import enough_samples
-from jaxslra.model.weights import Diagonal, Weights
+from jaxslra.model.weights import Autoregressive, Diagonal, Weights
 from jaxslra.observations.even import Even
 
 METHODS = ("cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn")
@@ -57,6 +57,7 @@ class Layout:
     # The place of each of the user's samples in `Data.x`, if that is sorted or has more.
     positions: Array | None = array("sample", default=None)
     index_rounding: Array | None = array(default=None)
+    grid_length: Array | None = array(default=None)
     noise_sd: Array | None = array(default=None)
     # If the times are uneven: each sample's, and the length of a tick, in steps.
     times: Array | None = array("time", default=None)
@@ -71,11 +72,12 @@ def validate(
     multichannel: bool = False,
     rank_name: str = "rank",
     written_out: bool = False,
+    needs_grid: bool = False,
 ) -> tuple[Data, Layout]:
     """The data for the `given` series, given every option of `fit` by name.
 
     Its arrays may still be the caller's. `written_out` says that the engine will hold each column
-    at every sample, whatever the options.
+    at every sample, whatever the options, and `needs_grid` that the caller cannot use uneven times.
     """
     x = as_observed(given, options["weights"], multichannel)
     sampling = sample_times(given, options["dt"], options["times"], multichannel=multichannel)
@@ -85,7 +87,10 @@ def validate(
         effort=as_choice(options["effort"], "effort", EFFORTS),
     )
     weights = as_weights(options["weights"], x, x.shape[:-1])
-    shape = x.shape
+    shape, nearest = x.shape, sampling.nearest_grid
+    needs_grid |= config.method != "cascade" or options["init_glrr"] is not None
+    if nearest is not None and (needs_grid or isinstance(weights, Autoregressive)):
+        sampling, nearest = nearest, None
     x, weights, sampling = placed(x, weights, sampling, multichannel)
     if sampling.times is not None:
         check_gridless(config.method, weights, options)
@@ -122,6 +127,9 @@ def validate(
         step_text=sampling.step_text,
         positions=sampling.positions,
         index_rounding=sampling.rounding,
+        grid_length=None
+        if nearest is None
+        else np.array(n if nearest.positions is None else nearest.positions[-1] + 1),
         noise_sd=as_noise_level(options["noise_sd"], "noise_sd", data.batch),
         times=sampling.times,
         tick=tick,

@@ -45,7 +45,13 @@ def validate_response(
     if flags["periodic"]:  # only a stable system has a steady state
         options = {**options, "stable": True}
     data, layout = validate(
-        x, rank, options, multichannel=multichannel, rank_name=rank_name, written_out=True
+        x,
+        rank,
+        options,
+        multichannel=multichannel,
+        rank_name=rank_name,
+        written_out=True,
+        needs_grid=True,
     )
     if layout.times is not None or layout.positions is not None:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Say when the samples were taken, from `dt`, `times` or the index of `x`."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,14 @@ import numpy as np
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.batching import over_batch
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
-from jaxslra.inputs.calendar.grid import Clock, Grid, even_grid, exact_clock, gapped_grid
+from jaxslra.inputs.calendar.grid import (
+    Clock,
+    Grid,
+    even_grid,
+    exact_clock,
+    gapped_grid,
+    number_clock,
+)
 from jaxslra.inputs.calendar.labels import increasing_stamps, labelled_parts, report_uneven
 from jaxslra.inputs.calendar.stamps import (
     Stamps,
@@ -36,6 +44,7 @@ class Sampling(NamedTuple):
         rounding: How far an index lies from the grid that it is taken for, in steps.
         order: If `times` was out of order, the indices that sort the samples; (..., n). The other
             fields then describe the sorted samples.
+        nearest_grid: Any grid that uneven `times` lie on but for rounding. Its step is `dt`.
     """
 
     dt: Array | None = None
@@ -45,6 +54,7 @@ class Sampling(NamedTuple):
     step_text: str | None = None
     rounding: np.ndarray | None = None
     order: Array | None = None
+    nearest_grid: Any = None  # a `Sampling`
 
 
 def sample_times(x: Any, dt: Any, times: Any, *, multichannel: bool = False) -> Sampling:
@@ -159,13 +169,17 @@ def _from_times(times: Array) -> Sampling:
     if times.shape[-1] == 1:
         return Sampling(start_time=start)
     repeats = times[..., 1:] == times[..., :-1]
+    nearest = None
     if repeats.any():
         _check_repeats(times, repeats)
-    elif (on_grid := _on_grid(times)) is not None:
+    elif (on_grid := _on_grid(times, exact_clock)) is not None:
         return on_grid._replace(start_time=start, order=order)
+    elif (nearest := _on_grid(times, number_clock)) is not None:
+        nearest = nearest._replace(start_time=start, order=order)
     offsets = _offsets(times, start)
-    typical = np.asarray(np.nanmedian(np.where(repeats, np.nan, np.diff(offsets)), axis=-1))
-    return Sampling(dt=typical, start_time=start, times=offsets / typical[..., None], order=order)
+    typical = np.nanmedian(np.where(repeats, np.nan, np.diff(offsets)), axis=-1)
+    dt = np.asarray(typical if nearest is None else nearest.dt)
+    return Sampling(dt, start, times=offsets / dt[..., None], order=order, nearest_grid=nearest)
 
 
 @jax.jit
@@ -184,17 +198,16 @@ def _offsets(times: Array, start: Array) -> Array:
     return (times.astype(start.dtype) - start[..., None]).astype(np.float64)
 
 
-def _on_grid(times: np.ndarray) -> Sampling | None:
-    steps = []
-    for row in times.reshape(-1, times.shape[-1]):
-        grid = even_grid(exact_clock(row))
-        if grid is None:
-            break
-        steps.append(grid.step)
-    else:
-        return Sampling(dt=np.reshape(steps, times.shape[:-1]))
-    grid = gapped_grid(exact_clock(times)) if times.ndim == 1 else None
-    return None if grid is None else Sampling(dt=np.array(grid.step), positions=grid.positions)
+def _on_grid(times: np.ndarray, clock: Callable[[np.ndarray], Clock]) -> Sampling | None:
+    rows = times.reshape(-1, times.shape[-1])
+    grids = list(itertools.takewhile(bool, (even_grid(clock(row)) for row in rows)))
+    if len(grids) == len(rows):
+        steps = np.reshape([grid.step for grid in grids if grid], times.shape[:-1])
+        return Sampling(dt=steps, rounding=_rounding(grids))
+    grid = gapped_grid(clock(times)) if times.ndim == 1 else None
+    if grid is None:
+        return None
+    return Sampling(dt=np.array(grid.step), positions=grid.positions, rounding=_rounding([grid]))
 
 
 def _check_repeats(times: np.ndarray, repeats: np.ndarray) -> None:

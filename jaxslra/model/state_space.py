@@ -96,7 +96,9 @@ class Estimate(NamedTuple):
     of_counts: jax.Array | None = None  # true under the Poisson loss, and otherwise None
     # How many real numbers were fitted, unless they are just the poles and their amplitudes.
     parameters: jax.Array | None = None
-    # How far an index lies from the even grid that it was taken for, in steps.
+    # For uneven times that lie on a grid but for rounding: its points. A forecast continues it.
+    grid_length: jax.Array | None = None
+    # How far the stamps lie from the even grid that they were taken for, in steps.
     index_rounding: jax.Array | None = None
     # At uneven times, the highest frequency that the search has scanned, in cycles for each step,
     # and negated if no higher one could be meant. For a model, the share of its grid that it took.

@@ -17,7 +17,7 @@ from jaxslra.backend.namespace import (
 from jaxslra.backend.precision import EPS, FAR_POLE, TINY
 from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate, StateSpace
-from jaxslra.results.evaluation import is_uneven, outputs, signal_steps, to_steps
+from jaxslra.results.evaluation import for_one_step, is_uneven, outputs, signal_steps, to_steps
 from jaxslra.results.modes import Modes, along_rows
 from jaxslra.results.triangular import (
     Fractions,
@@ -93,7 +93,7 @@ def poles(estimate: Estimate) -> Array:
 
 def glrr(estimate: Estimate) -> Array:
     """The characteristic polynomial, interpolated on the unit circle, with largest entry -1."""
-    system = estimate.state_space
+    system = for_one_step(estimate.state_space) if is_uneven(estimate) else estimate.state_space
     xp, size = namespace(system.matrix), system.poles.shape[-1]
     powers, used = np.arange(size + 1), xp.where(system.role == UNUSED, 0.0, 1.0)
     values = (used * system.poles)[..., None, :]

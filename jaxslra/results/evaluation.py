@@ -37,6 +37,28 @@ def is_uneven(estimate: Estimate) -> bool:
     return estimate.times is not None
 
 
+def lacks_grid(estimate: Estimate) -> bool:
+    """Whether the samples have no next one."""
+    return is_uneven(estimate) and estimate.grid_length is None
+
+
+def steps_ahead(estimate: Estimate, count: int) -> Array:
+    """The next points of the samples' grid."""
+    length = estimate.grid_length
+    length = estimate.observed.shape[-1] if length is None else length[..., None]
+    return length + namespace(estimate.scale).arange(count, dtype=float)
+
+
+def for_one_step(system: StateSpace) -> StateSpace:
+    """The system of even steps that a generator gives."""
+    xp = namespace(system.matrix)
+    identity = xp.broadcast_to(
+        xp.eye(system.b.shape[-1], dtype=system.b.dtype), system.matrix.shape
+    )
+    matrix = _exponential(system.matrix, identity, xp.ones_like(system.poles.real))
+    return system._replace(matrix=matrix, poles=xp.exp(system.poles))
+
+
 def sample_steps(estimate: Estimate) -> Array:
     """The time of each entry of `observed`, in steps."""
     if estimate.times is not None:
@@ -78,7 +100,7 @@ def predict(estimate: Estimate, t: Array) -> Array:
 
 def forecast(estimate: Estimate, steps: int) -> Array:
     """The samples that follow an even series, shape (..., channels, steps)."""
-    ahead = estimate.observed.shape[-1] + namespace(estimate.scale).arange(steps, dtype=float)
+    ahead = steps_ahead(estimate, steps)
     estimate = _constant_if_overflowing(estimate, ahead)
     return outputs(
         estimate, estimate.state_space.amplitudes, ahead, consecutive=True, region="after"

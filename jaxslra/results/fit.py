@@ -16,7 +16,7 @@ from jaxslra.inputs import result_arguments as arguments
 from jaxslra.model.state_space import Estimate
 from jaxslra.results import covariance, decomposition, diagnostics, evaluation, growth
 from jaxslra.results.decomposition import TimeAxis
-from jaxslra.results.evaluation import is_uneven
+from jaxslra.results.evaluation import lacks_grid
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
 from jaxslra.results.modes import Modes
 from jaxslra.results.printing import Parts
@@ -56,7 +56,7 @@ class Fit(Modal):
     @property
     def glrr(self) -> jax.Array:
         """Shape `(..., rank + 1)`, with `Σ_j glrr[j]·signal[n+j] = 0` and largest entry -1."""
-        arguments.require_even(is_uneven(self._estimate), "a recurrence")
+        arguments.require_even(lacks_grid(self._estimate), "a recurrence")
         return self._each(decomposition.glrr)
 
     def forecast(self, steps: int) -> jax.Array:
@@ -75,7 +75,7 @@ class Fit(Modal):
             >>> jaxslra.fit(np.arange(200.0) ** 2, 3).forecast(2).round(4).tolist()
             [40000.0, 40401.0]
         """
-        steps = arguments.as_steps(steps, "steps", is_uneven(self._estimate))
+        steps = arguments.as_steps(steps, "steps", lacks_grid(self._estimate))
         return self._series(evaluation.forecast, length=steps, steps=steps)
 
     def predict(self, t: ArrayLike) -> jax.Array:
@@ -143,7 +143,7 @@ class Fit(Modal):
         return self._each(_flags, self.signal, samples=self._samples, run=run)
 
     def _as_forecast(self, steps: object) -> int:
-        return arguments.as_steps(steps, "forecast", is_uneven(self._estimate))
+        return arguments.as_steps(steps, "forecast", lacks_grid(self._estimate))
 
     def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         samples = self._samples + forecast
@@ -186,8 +186,7 @@ def _flags(estimate: Estimate, signal: Array) -> tuple[Array, Array]:
 
 
 def _curves(estimate: Estimate, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ahead = np.arange(forecast) + float(estimate.observed.shape[-1])
-    parts = evaluation.signal_steps(estimate), ahead
+    parts = evaluation.signal_steps(estimate), evaluation.steps_ahead(estimate, forecast)
     leading = estimate.scale.shape
     steps = np.concatenate([np.broadcast_to(p, leading + p.shape[-1:]) for p in parts], axis=-1)
     in_steps = estimate._replace(dt=None, start_time=None)

@@ -15,7 +15,7 @@ from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.status import Status
 from jaxslra.results import covariance, panels
-from jaxslra.results.evaluation import is_uneven, signal_steps
+from jaxslra.results.evaluation import is_uneven, lacks_grid, signal_steps
 from jaxslra.results.fit import Fit
 from jaxslra.results.response import Response
 from jaxslra.results.result import Result
@@ -86,7 +86,7 @@ def plot(
         )
     data, step = as_fitted_data(x, result.signal.shape), as_time_step(dt)
     if forecast is None:
-        continues = isinstance(fit, Fit) and not is_uneven(fit._estimate)
+        continues = isinstance(fit, Fit) and not lacks_grid(fit._estimate)
         forecast = result._samples // 5 if continues else 0
     forecast = result._as_forecast(forecast)
 
@@ -114,7 +114,7 @@ def _draw_fit(top: Axes, bottom: Axes, fit: Result, x: Any, dt: Any, forecast: i
 
     estimate, data = jax.device_get(fit._estimate), as_fitted_data(x, fit.signal.shape)
     steps, curve, error = fit._curves(forecast)
-    dates, n = frames.dates(x, fit._samples - 1, forecast), data.shape[-1]
+    dates, n = frames.dates(x, fit._span, forecast), data.shape[-1]
     order = np.argsort(steps, kind="stable")
     t = (fit._shared_times(steps, dt) if dates is None else dates)[order]
     dof = np.inf if estimate.chi_square is not None else max(int(fit.dof), 1)

@@ -107,7 +107,7 @@ class Result(Printed):
         observed = np.concatenate([observed, missing], axis=-1)
         columns = {"observed": observed, "signal": signal, "error": error}
         columns["residual"] = observed - signal
-        return series_frame(x, columns, self._shared_times(steps), self._samples - 1)
+        return series_frame(x, columns, self._shared_times(steps), self._span)
 
     @property
     def message(self) -> str:
@@ -151,6 +151,12 @@ class Result(Printed):
     @property
     def _samples(self) -> int:
         return self._estimate.observed.shape[-1]
+
+    @property
+    def _span(self) -> int:
+        """The steps from the first sample of a known series to its last."""
+        length = self._estimate.grid_length
+        return (self._samples if length is None else int(np.max(jax.device_get(length)))) - 1
 
     @property
     def _has_channels(self) -> bool:
@@ -277,8 +283,8 @@ class Result(Printed):
             return []
         share = np.max(jax.device_get(self._estimate.index_rounding), initial=0)
         return [
-            f"The index was taken for an even grid with rounding, of up to {share:.2g} of a step. "
-            "If its stamps are exact, pass them as `times`."
+            f"The stamps were taken for an even grid with rounding, of up to {share:.2g} of a "
+            "step. Given as `times`, `fit` takes them as exact, unless an option needs a grid."
         ]
 
     def _batch_warnings(self, status: np.ndarray) -> list[str]:

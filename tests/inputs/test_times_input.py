@@ -140,14 +140,25 @@ def steps_of(sampling):
 @pytest.mark.parametrize("name", EVEN)
 def test_an_even_index_is_silent_and_leaves_the_unit(name):
     jaxslra.hankel(on(EVEN[name]), 2)
-    assert sample_times(on(EVEN[name]), None, None) == Sampling()
+    sampling = sample_times(on(EVEN[name]), None, None)
+    assert sampling._replace(rounding=None) == Sampling()
+    assert (sampling.rounding is None) >= (name in ("integers", "tenths", "MS", "periods"))
+    assert (sampling.rounding is None) <= ("two decimals" not in name)
 
 
 @pytest.mark.parametrize("name", EVEN_NUMBERS)
-def test_even_times_give_only_a_step_and_a_start(name):
+def test_times_are_snapped_only_within_the_error_of_their_type(name):
     times = EVEN_NUMBERS[name]
     sampling = sample_times(X, None, times)
-    assert steps_of(sampling) is None and sampling.start_time == float(times[0])
+    assert sampling.start_time == times[0]
+    if name in ("integers", "tenths", "tiny", "huge", "running sum", "float32", "epoch seconds"):
+        assert steps_of(sampling) is None
+    elif steps_of(sampling) is None:
+        assert abs(sampling.dt * T - (times - times[0])).max() < N * np.spacing(times.max())
+    else:
+        steps = steps_of(sampling)
+        np.testing.assert_allclose(sampling.dt * steps, times - times[0], rtol=1e-7, atol=1e-12)
+        return
     np.testing.assert_allclose(sampling.dt, np.polyfit(T, times - times[0], 1)[0], rtol=2e-3)
 
 
@@ -192,10 +203,9 @@ def test_any_rate_survives_rounding_and_any_change_of_rate_is_seen():
         digit = 10.0 ** -rng.integers(1, 7)
         step, start = digit * 10 ** rng.uniform(1, 3), rng.uniform(-100, 100)
         exact = start + step * T
-        sampling = sample_times(X, None, np.round(exact / digit) * digit)
-        assert steps_of(sampling) is None and abs(sampling.dt - step) < 2 * digit / N
+        assert steps_of(sample_times(on(np.round(exact / digit) * digit), None, None)) is None
         bent = exact + 0.06 * digit * (T - 100).clip(0)
-        assert sample_times(X, None, np.round(bent / digit) * digit).times is not None
+        assert sample_times(on(np.round(bent / digit) * digit), None, None).times is not None
 
 
 @pytest.mark.parametrize(
@@ -304,8 +314,7 @@ def test_host_arrays_are_copied(times):
         (None, T[1:], ValueError, "each of the 200 samples"),
         (None, [T, T], ValueError, "leading axes"),
         (None, np.where(T == 7, np.nan, T), ValueError, "not finite at index 7"),
-        (None, T[::-1], ValueError, "out of order.*argsort"),
-        (None, T // 2, ValueError, "repeats 0.0 at index 0"),
+        (None, 0 * T, ValueError, "are equal"),
         (None, np.float32(1.7e9 + T), ValueError, "float64"),
         (None, dates("D"), TypeError, "For seconds"),
         (None, PARIS_DAYS, TypeError, "For seconds"),

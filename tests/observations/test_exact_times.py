@@ -27,6 +27,15 @@ def test_whole_numbers_are_not_taken_for_a_rounded_grid():
     assert "rounding" not in repr(jaxslra.fit(pd.Series(x), 2))
 
 
+def test_rounded_times_keep_their_forecast_and_what_needs_a_grid():
+    t = np.round(np.arange(200) / 30, 2)
+    fit = jaxslra.fit(np.cos(9 * t), 2, times=t)
+    assert fit.cost < 1e-20
+    np.testing.assert_allclose(fit.forecast(3), np.cos(0.3 * np.arange(200, 203)), atol=1e-3)
+    np.testing.assert_allclose(fit.glrr / fit.glrr[0], [1, -2 * np.cos(0.3), 1], atol=1e-5)
+    assert "with rounding" in repr(jaxslra.fit_response(np.cos(9 * t), NOISE, 1, times=t))
+
+
 def test_large_integers_keep_their_digits():
     steps = np.delete(np.arange(200), 77)
     t = 1_700_000_000_000_000_123 + 1000 * steps

@@ -198,7 +198,7 @@ def test_derivatives_in_every_argument_and_a_status_for_bad_times():
 
     point = GAPPED, WEIGHTS, TIMES, np.zeros(N)
     batch = [np.stack([v, v]) for v in point]
-    batch[2][1, 5] = TIMES[7]
+    batch[2][1, 5] = np.nan
     gradients, status = jax.jit(jax.vmap(jax.grad(summary, (0, 1, 2, 3), has_aux=True)))(*batch)
     assert status.tolist() == [jaxslra.Status.CONVERGED, jaxslra.Status.INVALID_TIMES]
     for k, gradient in enumerate(gradients):
@@ -242,7 +242,7 @@ def test_an_uneven_index_is_fitted_in_its_typical_step():
         ({"method": "vpgn"}, "'vpgn' needs one.*cascade"),
         ({"init_glrr": np.ones(4)}, "`init_glrr` needs one.*init_poles"),
         ({"fixed_poles": [np.exp(1j * np.pi)]}, "negative pole"),
-        ({"times": TIMES[::-1]}, "out of order"),
+        ({"times": TIMES[::-1], "weights": jaxslra.ar_weights([0.5])}, "out of order"),
         ({"dt": 1}, "not both"),
     ],
 )

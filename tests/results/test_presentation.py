@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from dense_weights import ar_covariance
 from series import CLEAN, GAPS, N, T, noise, noisy
 from state_spaces import modal_fit
@@ -142,7 +143,9 @@ def test_plot_has_dates_a_band_and_spectra():
     assert series.lines[2].get_xdata()[-1] == INDEXES["months"][-1]
     band = series.collections[0].get_paths()[0].vertices[:, 1]
     t = np.arange(N + 4)
-    close(band.max(), np.max(fit.predict(t) + 1.96 * fit.predict_errors(t)))
+    close(
+        band.max(), np.max(fit.predict(t) + scipy.stats.t.ppf(0.975, N - 8) * fit.predict_errors(t))
+    )
     for line, values in zip(
         spectra.lines, (x, fit.signal, x - np.asarray(fit.signal)), strict=False
     ):

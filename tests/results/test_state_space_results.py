@@ -13,8 +13,9 @@ from state_spaces import dense_errors, modal_fit, waves
 
 import jaxslra
 from jaxslra.backend.compilation import HAS_QUICK_GENERATOR
-from jaxslra.backend.namespace import evaluate
 from jaxslra.results import covariance
+from jaxslra.results.decomposition import TimeAxis
+from jaxslra.results.evaluation import map_states
 
 close = np.testing.assert_allclose
 UNEVEN = np.r_[0, np.cumsum(0.2 + 1.6 * np.random.default_rng(0).random(N - 1))]
@@ -98,14 +99,16 @@ def test_errors_of_a_filtered_signal_with_an_offset():
     rate, kernel = -0.02 + 0.4j, np.tril(noise((N, N)))
     fit = modal_fit([rate], [1.5 * np.exp(0.3j)], T)
 
-    def observe(columns):
-        filtered = columns @ kernel.T
-        return np.insert(filtered, 2, 1.0, axis=-2)
+    system = covariance.tangent_system(estimate := jax.device_get(fit._estimate))
+    states = map_states(lambda states, _: states, system, 1.0 * T[None], generator=False)
+    linear, shared = np.split(states @ kernel.T, 2, axis=-2)
+    jacobian = covariance.Jacobian(np.insert(linear, 2, 1.0, axis=-2), shared)
 
     def model(p):
         return kernel @ (p[2] * np.exp(-p[1] * T) * np.cos(2 * np.pi * p[0] * T + p[3])) + p[4]
 
-    errors = evaluate(covariance.mode_errors, (fit._estimate, fit.signal), observe=observe)
+    estimate = estimate._replace(parameters=np.array(5))
+    errors = covariance.mode_errors(estimate, np.asarray(fit.signal), TimeAxis(), jacobian)
     found = errors.frequency[0], errors.damping[0], errors.amplitude[0, 0], errors.phase[0, 0]
     start = np.array([0.4 / (2 * np.pi), 0.02, 1.5, 0.3, 0])
     close(found, dense_errors(model, start, lambda p: p[:4]), rtol=1e-9)
