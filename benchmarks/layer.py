@@ -45,7 +45,7 @@ def _project(rates: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.
     gram += 1e-10 * jnp.diag(jnp.diag(gram) + 1e-2)
     q = jnp.linalg.solve(gram, z @ x)
     cosine, sine = jnp.split(q, 2)
-    ramps = (cosine - 1j * sine)[:, None] * modes * t
+    ramps = (cosine - 1j * sine)[:, None] * modes * t[None]
     f = -jnp.vstack([ramps.imag, ramps.real])
     return q @ z, f @ f.T - f @ z.T @ jnp.linalg.solve(gram, z @ f.T), f @ (x - q @ z)
 

@@ -74,6 +74,11 @@ class Observation(abc.ABC):
         """How many of the steps that poles refer to lie behind a window of samples."""
         return length
 
+    @property
+    def has_sound_gains(self) -> bool:
+        """Whether `spectra` can be trusted to show that no exchange would gain."""
+        return True
+
     def extra_columns(self, rank: Array) -> Array:
         """How many amplitudes a channel has beyond one for each pole."""
         return 0

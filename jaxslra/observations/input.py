@@ -65,6 +65,11 @@ class Input(Observation):
         """How many terms have an amplitude for each pole."""
         return self.inputs + self.transient
 
+    @property
+    def has_sound_gains(self) -> bool:
+        """The scan takes several inputs for uncorrelated, which those of a closed loop are not."""
+        return self.inputs == 1
+
     def drive(self) -> Drive:
         """The inputs after their delay."""
         drive = Drive(self.values, self.period)

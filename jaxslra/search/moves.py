@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
@@ -19,7 +20,7 @@ from jaxslra.search.kernel import kernel_start
 from jaxslra.search.plans import Kind, Move
 from jaxslra.search.scan import ResidualScan
 from jaxslra.search.start import Pool, novelty
-from jaxslra.search.tuning import SCAN
+from jaxslra.search.tuning import SCAN, SEARCH
 
 
 class Exchange(NamedTuple):
@@ -37,6 +38,13 @@ def add_peak(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
 def add_real(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     """Bring in a real pole that the residual holds."""
     return Exchange(scan.candidates.reals[move.candidate], move.drop_index)
+
+
+def add_broad(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
+    """Bring in a heavily damped oscillation, whatever the residual shows."""
+    spacing = (1 if problem.real else 2) * np.pi / SEARCH.broad_modes
+    pole = problem.pole_at(jnp.asarray(-spacing / 2), spacing * (move.candidate + 0.5))
+    return Exchange(pole, move.drop_index)
 
 
 def split_mode(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
@@ -66,6 +74,7 @@ def shift_alias(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
 EXCHANGES: dict[Kind, Callable[[Problem, ResidualScan, Move], Exchange]] = {
     Kind.ADD_PEAK: add_peak,
     Kind.ADD_REAL: add_real,
+    Kind.ADD_BROAD: add_broad,
     Kind.SPLIT_MODE: split_mode,
     Kind.SHIFT_ALIAS: shift_alias,
 }

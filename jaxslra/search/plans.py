@@ -23,6 +23,7 @@ class Kind(enum.IntEnum):
     ADD_REAL = 2
     SPLIT_MODE = 3
     SHIFT_ALIAS = 4
+    ADD_BROAD = 5
 
 
 class Move(NamedTuple):
@@ -109,9 +110,13 @@ _NORMAL_MOVES = (
 )
 
 
-def normal_plan(rank: jax.Array) -> Plan:
-    """Exchanges of the weakest modes, while the residual shows that one could gain."""
-    return Plan.of(_NORMAL_MOVES, descents=40 + 2 * rank, gated=True)
+def normal_plan(rank: jax.Array, gated: bool) -> Plan:
+    """Exchanges of the weakest modes; if `gated`, while the residual shows that one could gain.
+
+    A scan that cannot gate the search cannot be trusted to find broad modes either.
+    """
+    broad = [] if gated else [Move(Kind.ADD_BROAD, k) for k in range(SEARCH.broad_modes)]
+    return Plan.of([*_NORMAL_MOVES, *broad], descents=40 + 2 * rank, gated=gated)
 
 
 def quick_plan(rules: RankRules) -> Plan:

@@ -50,9 +50,10 @@ def search(engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike =
     `hint` is a last start, or unless `explore` the only one.
     """
     rank, config = engine.problem.rank, engine.problem.config
+    normal = normal_plan(rank, gated=engine.problem.observation.has_sound_gains)
     if config.effort != "thorough":
         quick = config.effort == "quick"
-        plan = quick_plan(rules_at(rank, config.max_rank)) if quick else normal_plan(rank)
+        plan = quick_plan(rules_at(rank, config.max_rank)) if quick else normal
         return _follow(engine, stopping, plan, config.max_rank, hint, explore)
 
     def follow(hint: Poles, plan: Plan) -> tuple[Poles, jax.Array]:
@@ -61,7 +62,7 @@ def search(engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike =
         return point.poles, iterations
 
     # The wide plan only adds a start to the normal one, so the search cannot end higher.
-    plans = wide_plan(config.max_rank).then(normal_plan(rank))
+    plans = wide_plan(config.max_rank).then(normal)
     poles, iterations = scan(
         follow, hint.resized(config.max_rank + SEARCH.spare_slots), plans, stopping
     )

@@ -13,13 +13,12 @@ import numpy as np
 
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond
-from jaxslra.backend.linalg import abs2, stored
+from jaxslra.backend.linalg import abs2, autocovariances, stored
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.solve.noise import robust_sd
-from jaxslra.solve.solution import residual_statistics
 from jaxslra.solve.spikes import Spikes, find_spikes
 from jaxslra.solve.tuning import LOSSES
 
@@ -177,9 +176,10 @@ class RobustSurrogate(NamedTuple):
 
 
 def _is_correlated(problem: Problem, signal: jax.Array) -> jax.Array:
-    """Whether the residual's signs are correlated, which no outlier can hide."""
-    _, correlation = residual_statistics(jnp.sign(problem.residual(signal)))
-    return correlation**2 * problem.samples > LOSSES.doubtful_correlation**2
+    """Box and Pierce's test on the residual's signs, which no outlier can hide."""
+    signs = jnp.sign(problem.residual(signal))
+    _, *lagged = (total.sum() for total in autocovariances(signs, lags=LOSSES.sign_lags + 1))
+    return sum(map(abs2, lagged)) > LOSSES.sign_limit * problem.samples
 
 
 class CountSurrogate(NamedTuple):

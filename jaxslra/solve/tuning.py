@@ -46,8 +46,9 @@ class Losses(NamedTuple):
     # for each sample. That is at most 1.17, for means near one.
     falling_deviance: float = 0.95
     plausible_deviance: float = 1.3
-    # The signs of white noise are correlated by this many standard errors in one series of 200.
-    doubtful_correlation: float = 3.0
+    # Over this many lags the signs of white noise pass this χ² in one series of 200.
+    sign_lags: int = 6
+    sign_limit: float = 18.5
     # The least weight, as a share of the one that guarantees a descent, at first and at the least.
     first_damping: float = 0.03
     least_damping: float = 1e-3

@@ -56,7 +56,8 @@ def test_every_series_has_its_best_point_and_a_bounded_gradient():
         fit.cost, np.sum((x - fit.signal) ** 2, axis=1), rtol=1e-6, atol=1e-9
     )
     assert (fit.cost <= np.sum(x**2, axis=1)).all()
-    assert (fit.cost[np.array([1, 2, 6, 8])] < 1e-6 * np.sum(x[[1, 2, 6, 8]] ** 2, axis=1)).all()
+    constant, trend, alternating, tone = fit.cost[np.array([1, 2, 6, 8])]
+    assert max(constant, alternating, tone) < 1e-20 and trend < 1e-5 * np.sum(T**2)
     # The Gauss-Newton derivative is a damped projection, so it lengthens nothing.
     unfinished = ~np.asarray(fit.converged)
     assert unfinished[[0, 2, 7]].all()

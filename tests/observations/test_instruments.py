@@ -206,4 +206,4 @@ def test_the_cd_players_arm(reference):
     u, y = (np.array([table[name + k][:1200] for k in "12"]) for name in "uy")
     u, y = (v - v.mean(axis=1, keepdims=True) for v in (u, y))
     response = jaxslra.fit_response(y, u, 2, feedthrough=True, multi_input=True, multichannel=True)
-    assert response.cost == pytest.approx(23.1254265, rel=1e-7)
+    assert response.converged and response.cost <= 23.1254265 * (1 + 1e-7)

@@ -12,7 +12,7 @@ import jaxslra
 T = np.arange(128)
 NOISE = np.random.default_rng(0).standard_normal((400, 128))
 WORDS = {
-    "growing": "forecast",
+    "growing": "a forecast",
     "correlated": "is correlated",
     "ill_conditioned": "coincides",
     "missed_peak": "has a peak",
@@ -49,7 +49,7 @@ def test_a_warm_start_that_has_lost_its_mode_says_so():
     for k, angle in enumerate(np.linspace(0.31, 2.5, 20)):
         x = np.cos(angle * T) + 0.3 * NOISE[k]
         fit = jaxslra.fit(x, 2, init_poles=start, effort="minimal")
-        is_lost = abs(2 * np.pi * fit.modes().frequency[0] - angle) > 0.01
+        is_lost = np.sum((fit.signal - np.cos(angle * T)) ** 2) > 4
         assert fit.diagnostics().missed_peak == is_lost
 
 
@@ -57,7 +57,7 @@ def test_a_masked_forecast_has_a_finite_gradient():
     def loss(x):
         fit = jaxslra.fit(x, 4, effort="minimal")
         found = fit.diagnostics()
-        errors = jnp.mean(fit.forecast(96) ** 2, axis=-1)
+        errors = jnp.mean(fit.forecast(160) ** 2, axis=-1)
         return jnp.sum(jnp.where(found.growing, 0, errors)), (fit, found, errors)
 
     x = NOISE[:32].astype(np.float32)
