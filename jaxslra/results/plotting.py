@@ -151,8 +151,10 @@ def _draw_modes(plane: Axes, spectra: Axes, fit: Fit, data: np.ndarray, dt: Any)
 
 
 def _draw_bode(gain: Axes, phase: Axes, response: Response, dt: Any) -> None:
+    phase.sharex(gain)
     cycles = np.geomspace(0.5 / response._samples, 0.5, 1000)
-    peaks = abs(np.angle(jax.device_get(response.poles))) / (2 * np.pi)
+    # Just beside each resonance, since an undamped one has no finite gain.
+    peaks = 0.9999 * abs(np.angle(jax.device_get(response.poles))) / (2 * np.pi)
     cycles = np.unique(np.r_[cycles, peaks[peaks > cycles[0]]])
     is_complex = np.iscomplexobj(response.signal)
     cycles = np.r_[-cycles[::-1], cycles] if is_complex else cycles
@@ -167,7 +169,6 @@ def _draw_bode(gain: Axes, phase: Axes, response: Response, dt: Any) -> None:
     gain.set(title="Frequency response", ylabel="gain", xscale="linear" if is_complex else "log")
     gain.set_yscale("log" if values.any() else "linear")
     gain.tick_params(labelbottom=False)
-    phase.sharex(gain)
     phase.set(xlabel=_frequency_label(response, dt), ylabel="phase, in degrees")
 
 

@@ -26,7 +26,7 @@ from jaxslra.backend.linalg import (
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.poles import FREE, UNUSED, Poles, exponents_of
 from jaxslra.model.problem import Problem
-from jaxslra.search.tuning import rules_at
+from jaxslra.search.tuning import SEARCH, rules_at
 
 
 def esprit_start(
@@ -48,6 +48,7 @@ def esprit_start(
 
 def esprit(x: jax.Array, length: jax.Array, slots: int, order: jax.Array) -> Poles:
     """`order` poles, in `slots` slots, that the first samples of the channels x have in common."""
+    x = _leading_components(x, length, max(2 * slots, SEARCH.least_components))
     plain, shifted = _loewner_pencil(x, length // 2, slots, order)
     width = min(slots, *plain.shape)
 
@@ -70,6 +71,19 @@ def esprit(x: jax.Array, length: jax.Array, slots: int, order: jax.Array) -> Pol
     transition = jnp.pad(jnp.where(jnp.isfinite(transition), transition, 0), (0, slots - width))
     role = jnp.where(np.arange(slots) < order, FREE, UNUSED)
     return Poles.of(*block_eigenvalues(transition, role))
+
+
+def _leading_components(x: jax.Array, length: jax.Array, count: int) -> jax.Array:
+    """Combinations of many channels that hold their modes, by two turns of subspace iteration.
+
+    Each channel would add a block to the pencil, and r modes span at most r channels.
+    """
+    if len(x) <= count:
+        return x
+    x = jnp.where(jnp.arange(x.shape[1])[None] < length, x, 0)
+    mixing = pseudorandom(len(x), count).astype(x.dtype)
+    mixing = fori_loop(2, lambda _, m: jnp.linalg.qr(x @ (adjoint(x) @ m))[0], mixing, like=x)
+    return adjoint(mixing) @ x
 
 
 def _loewner_pencil(

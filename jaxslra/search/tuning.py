@@ -131,6 +131,8 @@ class Search(NamedTuple):
     # A fit above the rank only has to show which mode is the weakest, so it stops early.
     rough_steps: float = 20.0
     rough_tol: float = 1e-3
+    # ESPRIT keeps two combinations of the channels for each pole, and at least this many.
+    least_components: int = 16
     # Broad modes are tried at so many even angles, with about the width of the gaps between them.
     broad_modes: int = 4
     # A smaller fall of the cost does not renew the budget of a search at a high rank.

@@ -145,3 +145,12 @@ def test_a_relaxation_over_31_decades(reference):
     np.testing.assert_allclose(
         fit.mode_errors().damping[1:] / modes.damping[1:], relative, rtol=1e-5
     )
+
+
+def test_many_channels_share_a_weak_mode():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 100, 100))
+    x = rng.normal(0, 0.5, (40, 1)) * np.cos(0.9 * t) + rng.standard_normal((40, 100))
+    assert 2 * np.pi * jaxslra.fit_multichannel(x, 2, times=t).modes().frequency[
+        0
+    ] == pytest.approx(0.9, abs=0.01)

@@ -110,19 +110,19 @@ def test_the_local_model_and_removal_costs_are_those_of_dense_columns():
     @jax.jit
     def probe(data, step):
         engine = Engine.of(normalize(data))
-        point = engine.evaluate(Poles.of(np.exp(exponents / span)))
+        point = engine.evaluate(Poles.of(exponents / span))
         moved = point.moved(step).values
         return point.model, point.poles.values, engine.removal_costs(point), moved
 
     span, scale = data.observation.ticks[-1], float(normalize(data).scale)
     step = 1e-3 * np.random.default_rng(1).standard_normal(8)
     local, poles, removal, _ = jax.device_get(probe(data, step))
-    ahead, behind = (dense_cost(span * np.log(probe(data, s)[3])) for s in (step, -step))
+    ahead, behind = (dense_cost(span * probe(data, s)[3]) for s in (step, -step))
     hessian = local.jacobian.T @ local.jacobian - local.excess
     assert local.cost == pytest.approx(dense_cost(exponents), rel=1e-10)
     assert behind - ahead == pytest.approx(4 * local.negative_gradient @ step, rel=1e-4)
     assert ahead + behind - 2 * local.cost == pytest.approx(2 * step @ hessian @ step, rel=1e-3)
-    for pole, rise in zip(span * np.log(poles), removal, strict=True):
+    for pole, rise in zip(span * poles, removal, strict=True):
         rest = exponents[np.minimum(abs(exponents - pole), abs(exponents - pole.conj())) > 1e-6]
         assert rise == pytest.approx(dense_cost(rest) - local.cost, rel=1e-5)
 
