@@ -1,7 +1,7 @@
 """`effort="minimal"` as a layer, beside the one that a JAX user could write instead.
 
 Each times `jit(value_and_grad)` over 32 series of 128 samples, at rank 4. A first call is the CPU
-time of a new process's first call, and a step the median of 200 single calls on NumPy arrays.
+time of a new process's first call, and a step the median of 40 single calls on NumPy arrays.
 
 Run: python benchmarks/layer.py
 """
@@ -114,9 +114,9 @@ def main(names: list[str]) -> None:
     signals = {name: jax.jit(LAYERS[name]) for name in ("minimal", "plain")}
     for kind in INPUTS:
         batches = make_batch(kind, 200 * BATCH, np.random.default_rng(1)).reshape(-1, BATCH, N)
-        times = [f"{name} {1e3 * step_time(steps[name], batches):.2f} ms" for name in names]
+        times = [f"{name} {1e3 * step_time(steps[name], batches[:40]):.2f} ms" for name in names]
         ours, plain = (
-            np.concatenate([np.sum((x - signal(x)) ** 2, axis=1) for x in batches[:32]])
+            np.concatenate([np.sum((x - signal(x)) ** 2, axis=1) for x in batches])
             for signal in signals.values()
         )
         lower, higher = np.mean(ours < plain * (1 - 1e-6)), np.mean(ours > plain * (1 + 1e-6))

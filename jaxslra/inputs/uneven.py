@@ -45,7 +45,8 @@ def placed(
                 "samples. Sort `times` and `x` together, by np.argsort(times)."
             )
         in_order = (order == np.arange(order.shape[-1])).all(axis=-1, keepdims=True)
-        return x, weights, sampling._replace(times=sampling.times + jnp.where(in_order, 0, np.nan))
+        times: Array = sampling.times
+        return x, weights, sampling._replace(times=jnp.where(in_order, times, np.nan))
     xp = jnp if isinstance(x, jax.Array) else namespace(order)
 
     def in_time(values: Array) -> Array:

@@ -58,12 +58,12 @@ def straggler_count(may_defer: ArrayLike, lanes: int) -> jax.Array:
     return jnp.where(may_defer, int(LOCKSTEP.deferred_share * lanes), 0)
 
 
-def limited_step(modes: Sections, point: ExponentialPoint, length: jax.Array) -> jax.Array:
+def limited_step(
+    modes: Sections, point: ExponentialPoint, length: jax.Array, max_step: float = LOCKSTEP.max_step
+) -> jax.Array:
     """The point's step, shortened until no mode moves much beyond its line width."""
     width = jnp.abs(modes.growth) + np.pi / length
-    return point.step * jnp.minimum(
-        1, LOCKSTEP.max_step / jnp.max(jnp.abs(point.step) / width, axis=0)
-    )
+    return point.step * jnp.minimum(1, max_step / jnp.max(jnp.abs(point.step) / width, axis=0))
 
 
 def without_overshoot(
@@ -95,6 +95,7 @@ def descend(
     start: Descents,
     stragglers: ArrayLike,
     max_trials: ArrayLike = LOCKSTEP.max_trials,
+    max_step: float = LOCKSTEP.max_step,
 ) -> tuple[Descents, ExponentialPoint]:
     """Descend until at most `stragglers` series still move. The others end at their best point."""
     length = engine.problem.window.length
@@ -117,7 +118,8 @@ def descend(
         motion = jnp.where(arrived, Motion.ARRIVED, jnp.where(failed, Motion.FAILED, Motion.MOVING))
         motion = stored(jnp.where(moving, motion, state.motion).astype(jnp.int32))
 
-        newton = without_overshoot(limited_step(modes, point, length), modes, point, length)
+        newton = limited_step(modes, point, length, max_step)
+        newton = without_overshoot(newton, modes, point, length)
         shorter = jnp.where(ran_out, 0, LOCKSTEP.shortening) * state.step
         change = jnp.where(accepted, newton, shorter - state.step)
         moved = modes._replace(theta=state.theta + jnp.where(motion == Motion.MOVING, change, 0))

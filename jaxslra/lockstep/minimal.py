@@ -75,7 +75,8 @@ def _mode_by_mode(
         is_rough = _room(problem, modes) > 0
         rule = stopping._replace(tol=jnp.where(is_rough, LOCKSTEP.rough_tol, stopping.tol))
         trials = jnp.where(is_rough, MINIMAL.rough_trials, MINIMAL.final_trials)
-        descent = descend(engine, rule, Descents(modes, motion, before.iterations), 0, trials)
+        after = Descents(modes, motion, before.iterations)
+        descent = descend(engine, rule, after, 0, trials, MINIMAL.max_step)
         return Fits.at(engine, *descent), jnp.array(False)
 
     def unfinished(state: tuple[Fits, jax.Array]) -> jax.Array:

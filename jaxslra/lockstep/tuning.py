@@ -60,8 +60,10 @@ class Minimal(NamedTuple):
     """The fixed budget of `effort="minimal"`. `benchmarks/layer.py` judges a change."""
 
     # The trials of a descent while modes are still missing, and of the last descent.
-    rough_trials: int = 3
-    final_trials: int = 12
+    rough_trials: int = 1
+    final_trials: int = 15
+    # The longest step from the peaks, in line widths. Two close tones waste trials on longer ones.
+    max_step: float = 0.7
     # Marquardt's damping. It is below `sound_separation`, so it cannot feign a convergence.
     damping: float = 1e-6
     # A mode with less than this share of the energy is damped as if it had that much.

@@ -44,8 +44,8 @@ def lacks_grid(estimate: Estimate) -> bool:
 
 def steps_ahead(estimate: Estimate, count: int) -> Array:
     """The next points of the samples' grid."""
-    length = estimate.grid_length
-    length = estimate.observed.shape[-1] if length is None else length[..., None]
+    own = estimate.grid_length
+    length = estimate.observed.shape[-1] if own is None else own[..., None]
     return length + namespace(estimate.scale).arange(count, dtype=float)
 
 

@@ -19,6 +19,7 @@ class Spikes(NamedTuple):
     level: jax.Array  # (channels, 1): the median of the medians
     # Whether a sample is far from that level, as a burst is that outlasts the nearby samples.
     far_from_all: jax.Array
+    suspect: jax.Array  # beyond much nearer fences, as a spike on a large oscillation may be
 
 
 def find_spikes(x: jax.Array, observed: jax.Array) -> Spikes:
@@ -26,16 +27,16 @@ def find_spikes(x: jax.Array, observed: jax.Array) -> Spikes:
     if jnp.iscomplexobj(x):
         parts = jax.vmap(_fences, (0, None))(jnp.stack([x.real, x.imag]), observed)
         median, level = (jax.lax.complex(*part) for part in parts[:2])
-        far_out, far_from_all = (part.any(axis=0) for part in parts[2:])
+        far_out, far_from_all, suspect = (part.any(axis=0) for part in parts[2:])
     else:
-        median, level, far_out, far_from_all = _fences(x, observed)
+        median, level, far_out, far_from_all, suspect = _fences(x, observed)
     padded = jnp.pad(far_out.astype(np.int8), ((0, 0), (2, 2)))
     nearby = sum(padded[:, k : k + x.shape[1]] for k in range(5))
-    return Spikes(median, far_out, far_out & (nearby >= 3), level, far_from_all)
+    return Spikes(median, far_out, far_out & (nearby >= 3), level, far_from_all, suspect)
 
 
 def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, ...]:
-    """The medians, their level, and the samples beyond the nearby and the overall fences."""
+    """The medians, their level, and the flags `far_out`, `far_from_all` and `suspect`."""
     channels, n = x.shape
     ends = (LOSSES.fence_block // 2, LOSSES.fence_block // 2 + -n % LOSSES.fence_block)
     padded = jnp.pad(jnp.where(observed, x, np.inf), ((0, 0), ends), constant_values=np.inf)
@@ -53,9 +54,13 @@ def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, ...]:
         return jnp.repeat(jnp.nan_to_num(values), LOSSES.fence_block, axis=1)[:, :n]
 
     low, median, high = map(at_rank, ((last + 2) // 4, last // 2, last - (last + 2) // 4))
-    reach = LOSSES.fence * (high - low)
-    far_out = (x < at_samples(low - reach)) | (x > at_samples(high + reach))
+
+    def beyond(fence: float) -> jax.Array:
+        reach = fence * (high - low)
+        return observed & ((x < at_samples(low - reach)) | (x > at_samples(high + reach)))
+
     level = jnp.nanmedian(median, axis=1, keepdims=True)
     spread = jnp.nanmedian(jnp.maximum(high - level, level - low), axis=1, keepdims=True)
-    far_from_all = abs(x - level) > (1 + 2 * LOSSES.fence) * spread
-    return at_samples(median), jnp.nan_to_num(level), observed & far_out, observed & far_from_all
+    far_from_all = observed & (abs(x - level) > (1 + 2 * LOSSES.fence) * spread)
+    flags = beyond(LOSSES.fence), far_from_all, beyond(LOSSES.near_fence)
+    return at_samples(median), jnp.nan_to_num(level), *flags

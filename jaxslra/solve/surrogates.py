@@ -69,7 +69,7 @@ class RobustSurrogate(NamedTuple):
     """Newton's weights ψ', kept above a share of the weights ψ(r)/r, which always descend.
 
     The first start leaves out the spikes. The second keeps bursts of them, which may be a fast
-    mode. The third also leaves out all that is far from the level of the whole series.
+    mode. The third leaves out every sample that is at all suspect, or far from the series' level.
     """
 
     phase: jax.Array
@@ -110,7 +110,7 @@ class RobustSurrogate(NamedTuple):
         spikes, starting = self.spikes, self.phase < Phase.SEARCH
         replaced = spikes.far_out & ~(spikes.in_burst & (self.phase == Phase.SECOND_START))
         far_from_all = spikes.far_from_all & (self.phase == Phase.THIRD_START)
-        replaced |= far_from_all
+        replaced |= far_from_all | (spikes.suspect & (self.phase == Phase.THIRD_START))
         cleaned = jnp.where(far_from_all, spikes.level, jnp.where(replaced, spikes.median, x))
         return Target(
             values=jnp.where(starting, cleaned, self.best + slope / factor * residual),
@@ -133,7 +133,8 @@ class RobustSurrogate(NamedTuple):
         keeps = certain | judge._is_no_higher(problem, signal)
         sd, best = jnp.where(keeps & renews, sd, self.sd), jnp.where(keeps, signal, self.best)
         searched = (self.phase == Phase.SEARCH) & (sd > LOSSES.falling_share * self.sd)
-        in_doubt = self.spikes.far_from_all.any() & _is_correlated(problem, best)
+        # At uneven times neighbours lie at any distance, and their signs show little.
+        in_doubt = _is_correlated(problem, best) | (not problem.plane.is_periodic)
         phase = jnp.select(
             [
                 (self.phase == Phase.NEWTON) | searched,

@@ -69,6 +69,8 @@ class Losses(NamedTuple):
     # Tukey's "far out", in interquartile ranges beyond a quartile. Gaussian noise gets there once
     # in 400 000 samples, and a sinusoid never.
     fence: float = 3.0
+    # A sinusoid stays within 0.21 of a quartile, so it also passes these nearer fences.
+    near_fence: float = 0.5
     # The noise of an exact fit is put at this share of the signal's variation. Under a large
     # offset that is less than the signal's rounding, which is about this many ε for each sample.
     least_noise: float = 1e-9

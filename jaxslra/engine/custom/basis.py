@@ -160,33 +160,31 @@ class CustomColumns(NamedTuple):
     form: Form
     basis: CustomBasis
     values: jax.Array
-    slopes: jax.Array  # ∂Z/∂δ
+    slopes: jax.Array  # ∂Z/∂p, unscaled, since it is large
 
     @classmethod
     def of(cls, basis: CustomBasis, problem: Problem) -> "CustomColumns":
-        form, scale = _form(problem), 1 / basis.sizes[:, None]
-        values = form.function(basis.parameters).astype(problem.x.dtype) * scale
-        slopes = form.function.slopes(basis.parameters) * scale[None] * basis.units[:, None, None]
-        return cls(form, basis, values, slopes.astype(values.dtype))
+        form = _form(problem)
+        values = form.function(basis.parameters).astype(problem.x.dtype) / basis.sizes[:, None]
+        return cls(form, basis, values, form.function.slopes(basis.parameters))
 
     def of_channel(self, channel: jax.Array) -> "CustomColumns":
         used = self.basis.used[channel]
         return self._replace(
-            basis=self.basis._replace(used=used),
-            values=self.values * used[:, None],
-            slopes=self.slopes * used[None, :, None],
+            basis=self.basis._replace(used=used), values=self.values * used[:, None]
         )
 
     def derivatives(self, amplitudes: jax.Array, weighted: jax.Array) -> Derivatives:
         basis = self.basis
+        scale, units = basis.used / basis.sizes, basis.units[:, None]
 
         def against_residual(shift: jax.Array) -> jax.Array:
             columns = self.form.function(basis.parameters + basis.units * shift)
-            return jnp.sum(((amplitudes * basis.used / basis.sizes) @ columns * weighted).real)
+            return jnp.sum(((amplitudes * scale) @ columns * weighted).real)
 
         return Derivatives(
-            slopes=jnp.sum(self.slopes * amplitudes[None, :, None], axis=1),
-            mixed=self.slopes @ weighted,
+            slopes=units * jnp.sum(self.slopes * (amplitudes * scale)[None, :, None], axis=1),
+            mixed=units * scale[None] * (self.slopes @ weighted),
             second_order=jax.hessian(against_residual)(jnp.zeros_like(basis.units)) / 2,
         )
 
