@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import namespace
 from jaxslra.backend.settings import default_settings
+from jaxslra.backend.traced_function import Identity
 from jaxslra.fitting import fit_data, result_fields
 from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.model import validate_model
@@ -73,7 +74,7 @@ def fit_model(
     multichannel = as_flag(multichannel, "multichannel")
     data, layout, shapes = validate_model(x, columns, params, amplitudes, given, multichannel)
     result = fit_data(data, layout, given["progress"], present=_as_model_fit)
-    return dataclasses.replace(result, _shapes=shapes, _columns=columns)
+    return dataclasses.replace(result, _shapes=shapes, _columns=Identity(columns))
 
 
 def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
@@ -87,5 +88,12 @@ def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
     parameters = (2 - form.real_amplitudes) * linear.sum((-2, -1)) + (~system.held[..., 0]).sum(-1)
     fields["_estimate"] = fields["_estimate"]._replace(parameters=parameters)
 
-    form = jax.tree.map(lambda v: xp.array(xp.broadcast_to(v, data.batch + v.shape[-1:])), form)
-    return ModelFit(**fields, _form=form)
+    def for_each(leaf: jax.Array) -> jax.Array:
+        return xp.array(xp.broadcast_to(leaf, data.batch + leaf.shape[-1:]))
+
+    # What the columns close over can be large, so the series of a batch share it.
+    function = dataclasses.replace(form.function, t=for_each(form.function.t))
+    low, high = for_each(form.low), for_each(form.high)
+    return ModelFit(
+        **fields, _form=dataclasses.replace(form, function=function, low=low, high=high)
+    )

@@ -59,7 +59,8 @@ def fit_response(
         multichannel: The outputs share their poles. Each has its own amplitudes and further terms,
             and may have its own input.
         delay: By how much the input acts later, in the unit of `dt`: a number, or a tuple
-            `(low, high)` within which it is fitted. The input is interpolated linearly.
+            `(low, high)` within which it is fitted. The input is interpolated linearly. A negative
+            delay drops what it moves before the first sample, unless the input is `periodic`.
         periodic: The input has repeated for ever, with the series for one period. It implies
             `stable=True`, since only a stable system has a steady state.
         multi_input: `input` has shape `(..., inputs, n)`. Every output sees every input, through

@@ -16,6 +16,20 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxslra.backend.arrays import Array, detached, known_values
 
 
+class Identity:
+    """Any object as static data, which is equal only to the same object or its same method."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self._key = id(getattr(value, "__self__", None)), id(getattr(value, "__func__", value))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
 @dataclasses.dataclass(frozen=True)
 class TracedFunction:
     """A function with one array for its result. Two are equal if they compute the same."""
@@ -49,8 +63,7 @@ def trace(
     jaxpr = closed.jaxpr
     text = str(jaxpr)
     runs_python = "custom_" in text or "callback" in text
-    identity = owner if isinstance(owner, Hashable) else object()
-    hidden = tuple(_literals(jaxpr)), identity if runs_python else None
+    hidden = tuple(_literals(jaxpr)), Identity(owner) if runs_python else None
     return TracedFunction(text, hidden, jaxpr), tuple(map(_as_vector, closed.consts))
 
 

@@ -2,7 +2,8 @@
 
 A basis Z has a row for each state, and spans the signals with given poles: s = qᵀZ. A shift δ moves
 the poles, and a chart maps real coordinates θ to δ. The engine, the search and the derivative use a
-basis only through these classes. `Observation.basis` chooses one.
+basis only through these classes. `Observation.basis` chooses one, and that observation may know
+more of it.
 """
 
 from collections.abc import Callable

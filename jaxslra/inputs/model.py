@@ -88,6 +88,11 @@ def as_function(columns: Any, shapes: Shapes, t: Array) -> ColumnFunction:
 
     try:
         program, constants = trace(of_vector, columns, (size,), (n,))
+    except jax.errors.UnexpectedTracerError as error:
+        raise ValueError(
+            "`columns` closes over a value of a jit, vmap or grad that has ended. Call `predict` "
+            "inside that transformation."
+        ) from error
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "`columns` cannot be traced by JAX. Write it with jax.numpy in place of numpy, math "
@@ -126,7 +131,10 @@ def _times(
         return t, Layout(multichannel, dt=dt, noise_sd=noise_sd)
     if dt is not None:
         raise ValueError("Give `dt` or `times`, not both: `times` already sets the step.")
-    t = as_times(times, n, batch).astype(float)
+    t = as_times(times, n, batch)
+    if isinstance(t, np.ndarray) and (t.astype(float).astype(t.dtype) != t).any():
+        raise ValueError("`times` has more digits than the floats of `columns`. Subtract times[0].")
+    t = t.astype(float)
     xp, known = namespace(t), constant(t)
     start, span = xp.asarray(known.min(axis=-1)), xp.ptp(known, axis=-1)
     dt = xp.where(span > 0, span / max(n - 1, 1), 1.0)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxslra.backend.control import cond
 from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
 from jaxslra.backend.linalg import stored
-from jaxslra.backend.precision import EPS
+from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.minimum import Hessian, Minimum, Parameters
 from jaxslra.lockstep.basis import SectionBasis, SectionChart, powers_of, series
 from jaxslra.lockstep.power_sums import Powers, in_blocks, uniform_grams
@@ -232,4 +232,5 @@ def _bordered(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
 
 
 def _sizes(modes: Sections, gram: jax.Array) -> jax.Array:
-    return lane_diagonal(gram) + ~modes.used
+    """The columns' energies. They are positive even for a series with no observed sample."""
+    return lane_diagonal(gram) + ~modes.used + TINY**0.5

@@ -1,4 +1,4 @@
-"""What the engine and the search ask of an observation. Nothing else asks which kind it is."""
+"""What the engine and the search ask of an observation. They never ask which kind it is."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
@@ -47,12 +47,13 @@ class Observation(abc.ABC):
     plane: ClassVar[Plane] = Factors  # in which its poles are written
     # Whether a direct call may add missing samples, unused slots and zero channels.
     can_be_padded: ClassVar[bool] = True
-    ticks: jax.Array  # each sample's time, (n,), if the basis is in continuous time
-    form: Any  # a `Form`, if the basis is the user's
+    # Only an observation whose basis reads one of these has it.
+    ticks: jax.Array  # each sample's time, (n,), for `ClusterBasis`
+    form: Any  # a `Form`, for `CustomBasis`
 
     @abc.abstractmethod
-    def basis(self, poles: Any, problem: Problem) -> Basis:
-        """The basis for these poles, or for whatever else `trial` gives."""
+    def basis(self, trial: Any, /, problem: Problem) -> Basis:
+        """The basis for a `trial`, which as a rule is just its poles."""
 
     def even_series(self, problem: Problem, guess: jax.Array) -> EvenSeries:
         """What ESPRIT starts from, given the best signal so far or NaN."""

@@ -46,8 +46,8 @@ class Custom(Observation):
     def extra_columns(self, rank: Array) -> Array:
         return self.form.function.count - rank
 
-    def basis(self, poles: jax.Array, problem: Problem) -> CustomBasis:  # type: ignore[override]
-        return CustomBasis.of(self.form, poles, problem)
+    def basis(self, parameters: jax.Array, problem: Problem) -> CustomBasis:  # type: ignore[override]
+        return CustomBasis.of(self.form, parameters, problem)
 
     def channels(self, problem: Problem) -> CustomChannel:
         return CustomChannel(problem.x, problem.weights, jnp.arange(len(problem.x)))

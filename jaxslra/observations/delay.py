@@ -56,6 +56,10 @@ class DelayedInput(Input):
 
     longest_delay: jax.Array = array(default=None)
 
+    @property
+    def latest_delay(self) -> jax.Array:
+        return self.longest_delay
+
     def prepared(
         self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple["DelayedInput", jax.Array]:
@@ -85,8 +89,9 @@ class DelayedInput(Input):
         _, delay = fori_loop(count, try_delay, (jnp.zeros(()), low), like=problem)
         return poles, Delay(delay, low, high)
 
-    def basis(self, poles: tuple[Poles, Delay], problem: Problem) -> Any:
-        return DelayedBasis(Input.basis(self, poles[0], problem), poles[1])
+    def basis(self, trial: tuple[Poles, Delay], problem: Problem) -> Any:
+        poles, delay = trial
+        return DelayedBasis(Input.basis(self, poles, problem), delay)
 
     def channels(self, problem: Problem) -> DenseChannel:
         return DenseChannel(
@@ -132,7 +137,7 @@ class DelayedInput(Input):
 
 
 class DelayedBasis(NamedTuple):
-    """A `Basis` whose shift ends in the change of the delay."""
+    """A basis whose shift ends in the change of the delay. `DelayedInput` makes its signals."""
 
     modes: CascadeBasis
     delay: Delay

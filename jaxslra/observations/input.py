@@ -61,6 +61,10 @@ class Input(Observation):
         return int(self.feedthrough)
 
     @property
+    def latest_delay(self) -> jax.Array:
+        return self.delay
+
+    @property
     def modal_terms(self) -> int:
         """How many terms have an amplitude for each pole."""
         return self.inputs + self.transient
@@ -94,6 +98,8 @@ class Input(Observation):
         values = jnp.where(index < length, values, 0)
         last = jnp.where(observed[:, None], index, 0).max(axis=2, keepdims=True)
         reaches = index + self.first_lag + (0 if self.delay is None else self.delay) < last + 1
+        # A negative delay drops the samples that it moves before the first.
+        reaches &= True if self.delay is None else index + self.latest_delay > -1
         acts = ((values != 0) & (reaches | self.periodic)).any(axis=2)
         valid = jnp.isfinite(values).all() & acts.all()
         valid &= True if self.delay is None else abs(self.delay) < length
@@ -115,8 +121,10 @@ class Input(Observation):
         """How many lags of the impulse response reach a window of samples."""
         if self.periodic:
             return self.period
-        acts = (self.drive().values != 0).any(axis=(0, 1))
-        return jnp.maximum(first + length - (0 if self.transient else first_and_last(acts)[0]), 2)
+        onset = first_and_last((self.values != 0).any(axis=(0, 1)))[0]
+        if self.delay is not None:
+            onset = jnp.maximum(onset + jnp.floor(self.delay).astype(int), 0)
+        return jnp.maximum(first + length - (0 if self.transient else onset), 2)
 
     def basis(self, poles: Any, problem: Problem) -> Any:
         return CascadeBasis.of(poles, Window(jnp.zeros((), int), problem.span), problem)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from jaxslra.model.state_space import Estimate
 from jaxslra.results import diagnostics, model_formulas
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modes import HELD, SHOWN_CHANNELS
-from jaxslra.results.printing import Parts, with_error
+from jaxslra.results.printing import Parts, with_complex_error
 from jaxslra.results.result import Result, Run
 
 
@@ -59,7 +59,9 @@ class ModelFit(Result):
 
         It is zero on a limit, and infinite for a parameter that has no effect.
         """
-        return self._each(_param_errors, self._form, shapes=self._shapes, samples=self._samples)
+        return self._each(
+            _param_errors, self._marked_form, shapes=self._shapes, samples=self._samples
+        )
 
     @property
     def amplitudes(self) -> jax.Array:
@@ -70,7 +72,7 @@ class ModelFit(Result):
     @property
     def amplitude_errors(self) -> jax.Array:
         """The standard error of each of `amplitudes`; for a complex one, of each part."""
-        return self._series(_amplitude_errors, self._form, length=self._samples, dtype=float)
+        return self._series(_amplitude_errors, self._marked_form, length=self._samples, dtype=float)
 
     def components(self) -> jax.Array:
         """Each column times its amplitude: `(..., k, n)`, or `(..., channels, k, n)`.
@@ -82,7 +84,9 @@ class ModelFit(Result):
             >>> result.components()[:, 0].round(6).tolist()
             [2.0, 3.0]
         """
-        return self._series(model_formulas.components, self._form.function, length=self._samples)
+        return self._series(
+            model_formulas.components, self._marked_form.function, length=self._samples
+        )
 
     def predict(self, t: ArrayLike) -> jax.Array:
         """`amplitudes @ columns(params, t)` at any times. It calls `columns` again.
@@ -118,13 +122,13 @@ class ModelFit(Result):
             >>> print(f"{result.predict_errors(1000):.2f}")
             0.03
         """
-        return self._at_times(model_formulas.predict_errors, t, self.cost.dtype, self._form)
+        return self._at_times(model_formulas.predict_errors, t, self.cost.dtype, self._marked_form)
 
     @default_settings
     def _at_times(self, formula: Callable[..., Any], t: Any, dtype: np.dtype, *more: Any) -> Any:
         t = arguments.as_prediction_times(t, self.status.shape).astype(float)
         self._check_unchanged()
-        function = as_function(self._columns, self._shapes, t if t.ndim else t[None])
+        function = as_function(self._columns.value, self._shapes, t if t.ndim else t[None])
         shared = jax.tree.map(lambda leaf: Shared(leaf, 1), function)
         length = self._samples + function.t.shape[-1]
         return self._series(formula, *more, shared, length=length, dtype=dtype, scalar=not t.ndim)
@@ -132,7 +136,7 @@ class ModelFit(Result):
     def _check_unchanged(self) -> None:
         """Other times need a new trace, which would read a global variable anew."""
         then = self._form.function
-        now = as_function(self._columns, self._shapes, then.t)
+        now = as_function(self._columns.value, self._shapes, then.t)
         pairs = zip(*(map(known_values, own.constants) for own in (now, then)), strict=False)
         known = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
         changed = (np.any((new != old) & (old == old)) for new, old in known)
@@ -141,6 +145,14 @@ class ModelFit(Result):
                 "`columns` no longer computes what was fitted: a variable that it reads has "
                 "changed. Restore it, or bind its value with functools.partial before the fit."
             )
+
+    @property
+    def _marked_form(self) -> Form:
+        return jax.tree.map(lambda leaf: Shared(leaf, 1), self._form)
+
+    @property
+    def _marked(self) -> Self:
+        return dataclasses.replace(super()._marked, _form=self._marked_form)
 
     @property
     def _width(self) -> int:
@@ -157,10 +169,10 @@ class ModelFit(Result):
         return dataclasses.replace(found, missed_peak=missed_peak)
 
     def _model_flags(self, run: Run) -> tuple[Array, Array]:
-        return self._each(_flags, self._form, samples=self._samples, run=run)
+        return self._each(_flags, self._marked_form, samples=self._samples, run=run)
 
     def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._each(_curves, self._form, samples=self._samples, run=evaluate_on_host)
+        return self._each(_curves, self._marked_form, samples=self._samples, run=evaluate_on_host)
 
     def _shared_times(self, steps: np.ndarray, dt: Array | None = None) -> np.ndarray:
         rows = np.reshape(jax.device_get(self._form.function.t), (-1, self._samples))
@@ -170,7 +182,7 @@ class ModelFit(Result):
 
     def _model_parts(self, residual: diagnostics.Residual) -> Parts:
         host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
-        errors = self._each(model_formulas.errors, self._form, **host)
+        errors = self._each(model_formulas.errors, self._marked_form, **host)
         values = self._each(model_formulas.parameters, **host)
         amplitudes = self._each(model_formulas.amplitudes, **host)
         held = jax.device_get(self._estimate.state_space.held)[:, 0]
@@ -191,7 +203,12 @@ class ModelFit(Result):
             entries.append((name, amplitudes[at], errors.amplitudes[at], *flags))
         rows = [["", "value"]]
         for name, value, error, is_held, _ in entries:
-            rows.append([name, _cell(value, 0 if residual.exact else error) + "†" * int(is_held)])
+            rows.append(
+                [
+                    name,
+                    with_complex_error(value, 0 if residual.exact else error) + "†" * int(is_held),
+                ]
+            )
         hidden = len(amplitudes) - SHOWN_CHANNELS
         undetermined = ", ".join(entry[0] for entry in entries if entry[-1])
         notes = {
@@ -211,12 +228,6 @@ class ModelFit(Result):
             "`effort`."
         )
         return [coarse] * bool(share < 1)
-
-
-def _cell(value: complex, error: float) -> str:
-    if not np.iscomplexobj(value):
-        return with_error(value.real, error)
-    return f"({with_error(value.real, error)}) + ({with_error(value.imag, error)})i"
 
 
 def _params(estimate: Estimate, shapes: Shapes) -> dict[str, Array]:

@@ -72,3 +72,10 @@ def with_error(value: float, error: float) -> str:
         return " ± ".join(shown)
     unit, places = 10.0**power, power - last + 1
     return f"({value / unit:z.{places}f} ± {error / unit:.{places}f})e{power:+03d}"
+
+
+def with_complex_error(value: complex, error: float) -> str:
+    """`with_error` for a value that may be complex. The error is that of each part."""
+    if not np.iscomplexobj(value):
+        return with_error(value.real, error)
+    return f"({with_error(value.real, error)}) + ({with_error(value.imag, error)})i"

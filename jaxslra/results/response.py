@@ -19,8 +19,8 @@ from jaxslra.model.state_space import Estimate
 from jaxslra.results import diagnostics, realization, transfer
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
-from jaxslra.results.modes import HELD
-from jaxslra.results.printing import Parts, brief, with_error
+from jaxslra.results.modes import HELD, SHOWN_CHANNELS
+from jaxslra.results.printing import Parts, with_complex_error, with_error
 from jaxslra.results.result import Run
 from jaxslra.results.transfer import Terms
 
@@ -209,10 +209,8 @@ class Response(Modal):
         if terms.has_offset:
             offset = self._each(transfer.offset, terms, **host)[..., 0]
             error = self._each(transfer.offset_error, terms, **host)[..., 0]
-            is_simple = offset.size == 1 and offset.dtype.kind == "f"
-            above.append(
-                f"offset {with_error(offset[0], error[0]) if is_simple else brief(offset)}"
-            )
+            shown = map(with_complex_error, offset[:SHOWN_CHANNELS], error)
+            above.append(f"offset {', '.join(shown)}{', ...' * (len(offset) > SHOWN_CHANNELS)}")
         is_unstable = self._each(_is_unstable, run=evaluate_on_host)
         return above, rows, notes + [f"Warning: the model has {self._GROWING}"] * bool(is_unstable)
 

@@ -118,8 +118,7 @@ class Result(Printed):
 
     def __getitem__(self, index: Any) -> Self:
         index = arguments.as_batch_index(index, self.status.shape)
-        marked = dataclasses.replace(self, _estimate=self._marked_estimate)
-        return take_from_batch(marked, self.status.shape, index)
+        return take_from_batch(self._marked, self.status.shape, index)
 
     def __len__(self) -> int:
         if not self.status.ndim:
@@ -161,6 +160,11 @@ class Result(Printed):
     @property
     def _has_channels(self) -> bool:
         return self.signal.ndim > self.status.ndim + 1
+
+    @property
+    def _marked(self) -> Self:
+        """This result, with the arrays that may lack the batch's axes marked as `Shared`."""
+        return dataclasses.replace(self, _estimate=self._marked_estimate)
 
     @property
     def _marked_estimate(self) -> Estimate:

@@ -1,6 +1,7 @@
 """The moves of the search. Each makes a pool of poles, from which the next start is chosen.
 
-A new move is a `Kind` and a place in a plan (`plans.py`), and a function in `EXCHANGES`.
+A new move is a `Kind` and a place in a plan (`plans.py`), and a function in `EXCHANGES`. One that
+replaces several poles is a source in `search._pool` instead, as `restart` is.
 """
 
 from collections.abc import Callable

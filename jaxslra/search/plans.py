@@ -69,6 +69,7 @@ class Plan:
 
     def then(self, other: "Plan") -> "Plan":
         """This plan and a shorter one along a new first axis, so that one loop can run both."""
+        # No fit has so many modes, so `first_from` skips these rows.
         never = np.tile(Move(Kind.RESTART, mode=np.inf), (len(self.moves) - len(other.moves), 1))
         other = dataclasses.replace(
             other, exceeds_rank=self.exceeds_rank, moves=np.vstack([other.moves, never])

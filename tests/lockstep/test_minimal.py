@@ -65,6 +65,15 @@ def test_every_series_has_its_best_point_and_a_bounded_gradient():
     assert (lengths[unfinished] < 1.01).all()
 
 
+def test_a_series_with_no_samples_spoils_no_shared_gradient():
+    def loss(pole, x):
+        fit = minimal(x, 3, fixed_poles=pole[None])
+        return fit.signal.sum(), fit.status
+
+    gradient, status = jax.jit(jax.grad(loss, has_aux=True))(0.99, np.stack([TONES, np.nan * T]))
+    assert np.isfinite(gradient) and status[1] == Status.TOO_FEW_SAMPLES
+
+
 def test_more_steps_never_give_a_higher_cost():
     poles = np.exp([0.33j, -0.33j, 1.25j, -1.25j])
     fits = [minimal(TONES + NOISE[0], init_poles=poles, max_iter=k) for k in range(12)]

@@ -60,6 +60,13 @@ def test_a_delay_and_all_errors_are_scipys(delay):
         np.testing.assert_allclose(response.frequency_response(0.07), expected, rtol=1e-8)
 
 
+def test_a_range_of_delays_may_reach_before_the_first_pulse():
+    pulses = 1.0 * np.isin(K, [2, 100])
+    x = two_decays(np.array([0.01, 0.2, 3, 7, 1, 2.4]), pulses)
+    response = jaxslra.fit_response(x, pulses, 2, offset=True, delay=(-5, 5))
+    np.testing.assert_allclose(response.signal, x, atol=1e-8)
+
+
 def test_a_delay_on_a_kink_or_a_limit_converges():
     for k in range(6):
         x = two_decays(np.array([0.03, 0.2, 3, 7, 1, 3.0]), NOISE[5]) + 0.5 * NOISE[k] * (k < 5)
