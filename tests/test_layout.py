@@ -26,7 +26,7 @@ def imports(path):
     tree = ast.parse(path.read_text("utf-8"))
     tree.body = [n for n in tree.body if ast.unparse(n).split(":")[0] != "if TYPE_CHECKING"]
     for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom):
+        if isinstance(node, ast.Import | ast.ImportFrom) and "__future__" not in ast.unparse(node):
             for alias in node.names:
                 yield f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
 
