@@ -60,8 +60,8 @@ class Minimal(NamedTuple):
     """The fixed budget of `effort="minimal"`. `benchmarks/layer.py` judges a change."""
 
     # The trials of a descent while modes are still missing, and of the last descent.
-    rough_trials: int = 1
-    final_trials: int = 15
+    rough_trials: int = 2
+    final_trials: int = 14
     # The longest step from the peaks, in line widths. Two close tones waste trials on longer ones.
     max_step: float = 0.7
     # Marquardt's damping. It is below `sound_separation`, so it cannot feign a convergence.
