@@ -57,13 +57,13 @@ def test_a_masked_forecast_has_a_finite_gradient():
     def loss(x):
         fit = jaxslra.fit(x, 4, effort="minimal")
         found = fit.diagnostics()
-        errors = jnp.mean(fit.forecast(160) ** 2, axis=-1)
+        errors = jnp.mean(fit.forecast(256) ** 2, axis=-1)
         return jnp.sum(jnp.where(found.growing, 0, errors)), (fit, found, errors)
 
     x = NOISE[:32].astype(np.float32)
     x[:2] += 20 * np.array([[2.0], [2.7]]) ** (T - 127.0)
     gradient, (fit, found, errors) = jax.jit(jax.grad(loss, has_aux=True))(x)
-    assert errors[0] > 1e30 and np.isinf(errors[1]) and found.growing[:2].all()
+    assert not np.isfinite(errors[:2]).any() and found.growing[:2].all()
     assert np.isfinite(gradient).all() and np.any(gradient[2:])
     jax.tree.map(np.testing.assert_array_equal, found, fit.diagnostics())
 
