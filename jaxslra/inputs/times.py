@@ -184,6 +184,8 @@ def _from_times(times: Array) -> Sampling:
 
 @jax.jit
 def _from_traced_times(times: jax.Array) -> Sampling:
+    # Equal times get the same status as NaN would, and keep every gradient finite.
+    times = jnp.where(jnp.isfinite(times).all(), times, 0)
     order = jnp.argsort(times)
     times = times[order].astype(times.dtype if times.dtype.kind in "iu" else np.float64)
     offsets = _offsets(times, times[0])

@@ -87,7 +87,7 @@ def test_the_derivative_through_a_fitted_delay():
         return response.delay + response.signal[30] + response.modes().lifetime[0]
 
     both = jax.jit(jax.value_and_grad(outputs))
-    assert both(0.0)[1] == pytest.approx((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-5)
+    np.testing.assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-5)
 
 
 def test_a_periodic_input_gives_the_steady_state():
