@@ -21,6 +21,7 @@ from jaxslra.inputs.parameters import Parameter
 from jaxslra.model.data import Data
 from jaxslra.options import SampleOptions, showing
 from jaxslra.results.model_fit import ModelFit
+from jaxslra.results.model_formulas import fitted_amplitudes
 from jaxslra.solve.solution import Solution
 
 
@@ -78,15 +79,13 @@ def fit_model(
 
 
 def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
-    xp, form, fields = (
-        namespace(data.x),
-        data.observation.form,
-        result_fields(data, layout, solution),
-    )
-    system = jax.tree.map(xp.asarray, solution.state_space)
-    linear = (system.amplitudes != 0) | (not form.nonnegative)
-    parameters = (2 - form.real_amplitudes) * linear.sum((-2, -1)) + (~system.held[..., 0]).sum(-1)
-    fields["_estimate"] = fields["_estimate"]._replace(parameters=parameters)
+    xp, form = namespace(data.x), data.observation.form
+    fields = result_fields(data, layout, solution)
+    estimate = fields["_estimate"]
+    known = estimate._replace(state_space=jax.tree.map(xp.asarray, estimate.state_space))
+    linear = (2 - form.real_amplitudes) * fitted_amplitudes(known, form).sum((-2, -1))
+    nonlinear = (~known.state_space.held[..., 0]).sum(-1)
+    fields["_estimate"] = estimate._replace(parameters=linear + nonlinear)
 
     def for_each(leaf: jax.Array) -> jax.Array:
         return xp.array(xp.broadcast_to(leaf, data.batch + leaf.shape[-1:]))

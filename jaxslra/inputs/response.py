@@ -15,6 +15,7 @@ from jaxslra.inputs.limits import check_channels, check_columns
 from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
+from jaxslra.model.problem import enough_samples
 from jaxslra.observations.delay import DelayedInput
 from jaxslra.observations.input import Input
 
@@ -172,8 +173,7 @@ def _check_determined(data: Data, source: Input) -> None:
     observed = known_observed(data.weights, data.x)
     observed = np.ones((data.x.shape[-2], n), bool) if observed.all() else observed
     amplitudes = rank + source.extra_columns(rank)
-    spare = observed.sum(axis=-1) - amplitudes
-    if (spare < 0).any() or (spare.sum(axis=-1) <= rank).any():
+    if not enough_samples(observed.sum(axis=-1), rank, amplitudes).all():
         raise ValueError(
             f"`x` has too few observed samples for {rank} poles and {amplitudes} amplitudes in "
             "each channel. Lower `rank`, or leave out `transient`."

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array
 from jaxslra.backend.linalg import abs2, unit_phasor
-from jaxslra.backend.precision import FAR_POLE, TINY
+from jaxslra.backend.precision import TINY
+from jaxslra.model.poles import reciprocal
 
 # A pair that turns by less than this angle in a step may stand in for a real pole.
 SLOW_ANGLE = 0.1
@@ -81,8 +82,7 @@ class Factors:
     @staticmethod
     def reversed(values: Array) -> Array:
         """The poles in reversed time, for NumPy or JAX."""
-        xp, zero = values.__array_namespace__(), abs(values) < 1 / FAR_POLE
-        return xp.where(zero, FAR_POLE, 1 / xp.where(zero, 1, values))
+        return reciprocal(values)
 
 
 class Exponents(Factors):

@@ -37,10 +37,10 @@ class Poles(NamedTuple):
         return Poles(*map(jnp.concatenate, zip(self, other, strict=True)))
 
 
-def reciprocal(values: jax.Array) -> jax.Array:
-    """1/values, with `FAR_POLE` for 1/0."""
-    zero = jnp.abs(values) < 1 / FAR_POLE
-    return jnp.where(zero, FAR_POLE, 1 / jnp.where(zero, 1, values))
+def reciprocal(values: Array) -> Array:
+    """1/values, with `FAR_POLE` for 1/0, for NumPy or JAX."""
+    xp, zero = values.__array_namespace__(), abs(values) < 1 / FAR_POLE
+    return xp.where(zero, FAR_POLE, 1 / xp.where(zero, 1, values))
 
 
 def exponents_of(poles: Array, real: bool) -> Array:

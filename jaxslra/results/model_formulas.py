@@ -62,7 +62,7 @@ def errors(estimate: Estimate, form: Form) -> Errors:
     xp, sd = namespace(estimate.scale), covariance.noise_sd(estimate)
     spread, rows = _covariance(estimate, form, xp.ones_like(sd))
     k, count = rows.linear.shape[-2], rows.shared.shape[-2]
-    fitted = _fitted_amplitudes(estimate, form)
+    fitted = fitted_amplitudes(estimate, form)
     blank = xp.zeros_like(estimate.state_space.amplitudes)[..., :1, None]
     linear = (np.eye(k, k + count) + blank) * fitted[..., None]
     gradients = Jacobian(linear, np.eye(count, k + count, k) + blank)
@@ -93,12 +93,13 @@ def _covariance(estimate: Estimate, form: Form, sd: Array) -> tuple[Covariance, 
 def _jacobian(estimate: Estimate, form: Form, function: ColumnFunction) -> Jacobian:
     given = parameters(estimate), estimate.state_space.amplitudes, function
     columns, slopes = call_compiled(_columns_and_slopes, estimate.scale.ndim, *given)
-    linear = _fitted_amplitudes(estimate, form)[..., None] * columns[..., None, :, :]
+    linear = fitted_amplitudes(estimate, form)[..., None] * columns[..., None, :, :]
     dtype = complex if estimate.residual.dtype.kind == "c" else float
     return Jacobian(linear.astype(dtype), slopes.astype(dtype))
 
 
-def _fitted_amplitudes(estimate: Estimate, form: Form) -> Array:
+def fitted_amplitudes(estimate: Estimate, form: Form) -> Array:
+    """Which amplitudes are free, and not held at zero."""
     return (estimate.state_space.amplitudes != 0) | (not form.nonnegative)
 
 
