@@ -27,6 +27,11 @@ def adjoint(matrix: jax.Array) -> jax.Array:
     return matrix.mT.conj()
 
 
+def stored_adjoint(matrix: jax.Array) -> jax.Array:
+    """The adjoint, written out. A product whose left factor is only transposed is much slower."""
+    return jax.lax.optimization_barrier(adjoint(matrix))
+
+
 def abs2(values: jax.Array) -> jax.Array:
     """|values|², with a derivative at zero."""
     return (values * values.conj()).real

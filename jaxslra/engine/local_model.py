@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxslra.backend.control import cond
 from jaxslra.backend.linalg import (
-    THREADED,
     abs2,
     adjoint,
     invert_triangle,
@@ -97,7 +96,7 @@ def factorise(rows: jax.Array, basis_columns: int) -> jax.Array:
         stacked = jnp.concatenate([rows, jnp.diag(jnp.sqrt(ridge(squared_norms)))])
         return jnp.linalg.qr(stacked, mode="r")
 
-    if rows.size <= THREADED and rows.size * rows.shape[1] < FACTORS.small_qr_work:
+    if rows.size <= FACTORS.small_qr_entries:
         return by_reflections(abs2(rows).sum(axis=0))
     # Normal equations are several times faster, and are kept only where they lose little.
     gram = adjoint(rows) @ rows

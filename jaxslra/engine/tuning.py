@@ -10,8 +10,8 @@ class Factors(NamedTuple):
 
     # Directions weaker than this share of a column are rounding noise, and are held still.
     ridge: float = 64 * EPS
-    # Below this many multiplications a QR takes no longer than normal equations.
-    small_qr_work: int = 2**14
+    # Up to this many entries a QR takes no longer than normal equations with their check.
+    small_qr_entries: int = 2**12
     # Normal equations are kept up to this scaled condition number, where they lose five digits.
     mild_condition: float = 300.0
     # The share of a chart's curvature that joins the Gauss-Newton matrix. It keeps that matrix
@@ -37,8 +37,8 @@ class Cascade(NamedTuple):
     cluster_width: float = 4.0
     # A cost below this share of the data's energy would lose two digits if found by subtraction.
     subtraction_floor: float = 1e-2
-    # Up to this length blocks save under a millisecond a step, and take seconds longer to compile.
-    longest_written_out: int = 4096
+    # Up to this length a step in blocks is no quicker. At 2048 samples it takes half the time.
+    longest_written_out: int = 1024
 
 
 CASCADE = Cascade()

@@ -31,15 +31,15 @@ def capacity_for(data: Data, series: int) -> Capacity:
     # The paper's methods work on the coefficients themselves.
     if data.config.method != "cascade" or not data.observation.can_be_padded:
         return Capacity(channel=channels, slot=rank, time=n)
-    if (
-        series <= CHUNKS.few_series
-        and n <= CHUNKS.coarse_lengths[-1]
-        and rank <= 2 * CHUNKS.coarse_slots
-    ):
+    shortest, longest = CHUNKS.coarse_lengths[0], CHUNKS.coarse_lengths[-1]
+    if series <= CHUNKS.few_series and n <= longest and rank <= 2 * CHUNKS.coarse_slots:
+        # Only these fits can work in blocks, where a step's time grows little with the length.
+        is_coarse = rank <= CHUNKS.coarse_slots and data.observation.is_identity
+        lengths = CHUNKS.coarse_lengths if is_coarse else (shortest, _round_up(n, steps=1))
         exact = Capacity(
             channel=1 if channels == 1 else max(_round_up(channels, steps=1), 4),
-            slot=CHUNKS.coarse_slots if rank <= CHUNKS.coarse_slots else 2 * CHUNKS.coarse_slots,
-            time=min(length for length in CHUNKS.coarse_lengths if length >= n),
+            slot=CHUNKS.coarse_slots if is_coarse else rank + -rank % 4,
+            time=next(length for length in lengths if length >= n),
         )
     else:
         exact = Capacity(

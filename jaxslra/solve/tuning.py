@@ -14,8 +14,8 @@ class Chunks(NamedTuple):
     second_stage_width: int = 8
     # Up to this many series are fitted one at a time, by the program that a single series uses.
     few_series: int = 32
-    # Such series are padded to one of these lengths, and to this rank or twice it. Up to there, a
-    # program spends longer on dispatching its operations than on their samples.
+    # Such series are padded to one of these lengths and to this rank, so that a folder of records
+    # shares two programs. Other short fits take the next power of two, and a multiple of four.
     coarse_lengths: tuple[int, ...] = (256, 2048)
     coarse_slots: int = 8
 

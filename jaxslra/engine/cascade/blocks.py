@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.control import cond
-from jaxslra.backend.linalg import adjoint, orthonormal
+from jaxslra.backend.linalg import orthonormal, stored_adjoint
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.cascade.tables import Grid, Tables, tabulate
@@ -24,6 +24,7 @@ class _BlockColumns(NamedTuple):
     basis: CascadeBasis
     tables: Tables  # of Z
     orthonormal: jax.Array  # (width, 3r): its first kr columns span Z(aᵏ) within a block
+    adjoint: jax.Array  # of those
 
 
 class BlockChannel(NamedTuple):
@@ -55,7 +56,8 @@ class BlockChannel(NamedTuple):
         column = jnp.pad(b, (0, len(matrix) - r))[None]
         outer, inner = tabulate(basis.grid, matrix, rows, column, jnp.tile(chains.backward, 3))
         tables = Tables(outer[:, :, :r], inner[:, :, :r])
-        return _BlockColumns(basis, tables, orthonormal(inner[:, 0]))
+        local = orthonormal(inner[:, 0])
+        return _BlockColumns(basis, tables, local, stored_adjoint(local))
 
     def project(self, columns: _BlockColumns) -> "_BlockProjection":
         """Reduce each block to its coordinates in the orthonormal columns."""
@@ -133,9 +135,9 @@ class _BlockProjection(NamedTuple):
         cost, sums = self.channel.energy, self.sums
         if signal is not None:
             local = signal.outer[0] @ self._coordinates(signal.inner[:, 0]).T
-            white = jnp.sum(local[:, :, None] * self.roots, axis=1)
-            rest = sums - jnp.sum(self.roots * white.conj()[:, None], axis=2)
-            estimate = cost - jnp.linalg.diagonal(local.T @ (sums + rest)).real.sum()
+            white = jnp.einsum("js,jsm->jm", local, self.roots)
+            rest = sums - jnp.einsum("jsm,jm->js", self.roots, white.conj())
+            estimate = cost - _dot(local, sums + rest)
             cost, sums = cond(
                 estimate / cost > CASCADE.subtraction_floor,
                 lambda: (estimate, rest),
@@ -151,7 +153,7 @@ class _BlockProjection(NamedTuple):
         return jnp.einsum("cjs,jsm->jmc", local, self.roots[:, :k, :k]).reshape(-1, len(outer))
 
     def _coordinates(self, columns: jax.Array) -> jax.Array:
-        return adjoint(self.columns.orthonormal) @ columns
+        return self.columns.adjoint @ columns
 
 
 def compresses(grid: Grid, slots: int) -> bool:

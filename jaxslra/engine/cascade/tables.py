@@ -32,7 +32,7 @@ class Grid:
     @property
     def width(self) -> int:
         # A block costs more than a sample of the inner table, so long series get wider ones.
-        return 1 << ((self.n.bit_length() + (self.n > 2**12) + (self.n > 2**16)) // 2)
+        return 1 << ((self.n.bit_length() + (self.n > 2**11) + (self.n > 2**16)) // 2)
 
     @property
     def blocks(self) -> int:

@@ -13,7 +13,7 @@ in a 2 × 2 block. Any other cluster is the complex one of its upper exponents, 
 the real and the imaginary part of each; the matrix J multiplies those by i.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -232,18 +232,16 @@ class Clusters(NamedTuple):
     def states(
         self, matrix: jax.Array, start: jax.Array, waves: Waves, terms: ArrayLike = CLUSTERING.terms
     ) -> jax.Array:
-        """exp(c·t)·exp(u·matrix)·start at each time, by Horner's rule: (states, n)."""
+        """exp(c·t)·exp(u·matrix)·start at each time, by its power series: (states, n)."""
 
-        def next_term(term: jax.Array, order: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return (matrix @ term) / order, term
+        def add_term(k: jax.Array, series: Any) -> Any:
+            term, power, total = series
+            total += term[:, None] * power
+            return (matrix @ term) / (k + 1), power * waves.scaled_times, total
 
-        _, coefs = scan(next_term, start, np.arange(1.0, CLUSTERING.terms + 1), like=matrix)
-
-        def horner(done: jax.Array, total: jax.Array) -> jax.Array:
-            return total * waves.scaled_times + coefs[terms - 1 - done][:, None]
-
-        zero = jnp.zeros(waves.scaled_times.shape, matrix.dtype)
-        return self.modulated(waves.values, fori_loop(terms, horner, zero, like=(coefs, waves)))
+        one = jnp.ones_like(waves.scaled_times)
+        series = start, one, jnp.zeros(one.shape, matrix.dtype)
+        return self.modulated(waves.values, fori_loop(terms, add_term, series, (matrix, waves))[2])
 
 
 def clusters_of(poles: Poles, extent: Extent, real: bool) -> Clusters:
