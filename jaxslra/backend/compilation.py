@@ -1,9 +1,7 @@
 """`jax.jit` for the large programs, with a shorter first call where the compiler allows it."""
 
-import concurrent.futures
-import contextlib
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -49,10 +47,6 @@ class Program(Generic[_Args, _Result]):
     def __call__(self, *args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
         return self._jitted((args, kwargs))(*args, **kwargs)
 
-    def lower(self, *args: _Args.args, **kwargs: _Args.kwargs) -> jax.stages.Lowered:
-        """The program for these arguments. JAX keeps it, once compiled, for a later call."""
-        return self._jitted((args, kwargs)).lower(*args, **kwargs)
-
     def _jitted(self, args: PyTree) -> Any:
         # JAX takes compiler options only from the outermost jit.
         if not HAS_QUICK_GENERATOR or is_tracing(args) or default_device().platform != "cpu":
@@ -60,14 +54,6 @@ class Program(Generic[_Args, _Result]):
         # The options would override this setting of the user's.
         disabled = jax.config.read("jax_disable_most_optimizations")
         return self._unoptimised if disabled else self._quick
-
-
-@contextlib.contextmanager
-def compiling(program: jax.stages.Lowered) -> Iterator[None]:
-    """Compile a program on another thread while the block runs, and wait for it at the end."""
-    with concurrent.futures.ThreadPoolExecutor(max_workers=1) as pool:
-        pool.submit(program.compile)  # an error would recur in the program's first call
-        yield
 
 
 def is_tracing(args: PyTree = ()) -> bool:

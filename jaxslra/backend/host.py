@@ -83,7 +83,7 @@ def in_threads(
                     result = function(task)
                     compiled.set()
                     results.put((task, jax.block_until_ready(result)))
-                except Exception as error:
+                except BaseException as error:  # or the caller would wait for ever
                     results.put(error)
         del _workers[threading.current_thread()]
 
@@ -151,7 +151,7 @@ def _next_result(results: queue.SimpleQueue, compiled: threading.Event, bar: Pro
         with contextlib.suppress(queue.Empty):
             result = results.get(timeout=POLL_SECONDS)
         bar.advance(seconds=(time.monotonic() - started) * counts)
-    if isinstance(result, Exception):
+    if isinstance(result, BaseException):
         raise result
     return result
 

@@ -3,11 +3,10 @@
 The second stage is compiled only when some series needs it.
 """
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,12 +15,11 @@ import numpy as np
 from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
-from jaxslra.backend.compilation import Program, compiling, default_device
+from jaxslra.backend.compilation import Program, default_device
 from jaxslra.backend.host import ProgressBar, in_threads
 from jaxslra.backend.settings import default_settings
 from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
-from jaxslra.solve.outlook import expects_second_stage
 from jaxslra.solve.padding import capacity_for, padded
 from jaxslra.solve.schedule import (
     FirstStage,
@@ -33,9 +31,6 @@ from jaxslra.solve.schedule import (
 )
 from jaxslra.solve.solution import Solution, cropped
 from jaxslra.solve.tuning import CHUNKS
-
-# The kinds of single series for which the first stage has been compiled.
-_kinds_seen: set[Hashable] = set()
 
 
 def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
@@ -70,8 +65,7 @@ class _Series(_Host):
     has_several_chunks = False
 
     def run_first(self, before: Any, may_defer: Array) -> Outcome:
-        with self._second_stage_ahead():
-            outcome = _first(self._stages.first, np.array(False), _at_one_effort(self.data))
+        outcome = _first(self._stages.first, np.array(False), _at_one_effort(self.data))
         return outcome._replace(finished=np.asarray(outcome.finished))
 
     def run_second(self, data: Data, first: Outcome | None) -> tuple[Solution, None]:
@@ -81,16 +75,6 @@ class _Series(_Host):
             program = functools.partial(_second, self._stages.second)
             [(_, outcome)] = in_threads(program, [data], self._bar)
         return outcome.solution, None
-
-    def _second_stage_ahead(self) -> contextlib.AbstractContextManager:
-        """Compile the second stage beside the first, if that is new and unlikely to finish."""
-        stages, series = self._stages, self.data
-        kind = stages, jax.tree.structure(series), series.x.shape, series.x.dtype
-        is_new = kind not in _kinds_seen
-        _kinds_seen.add(kind)
-        if is_new and stages.second and (stages.second_for_all or expects_second_stage(series)):
-            return compiling(_second.lower(stages.second, series))
-        return contextlib.nullcontext()
 
 
 class _Batch(_Host):

@@ -9,14 +9,12 @@ import pytest
 from dense_weights import BUILD, weight_values
 from minima import random_problem
 from problems import data_of
-from scipy.signal import lfilter
 from series import N, T, noise, noisy, relative
 
 import jaxslra
 from jaxslra.backend import host
 from jaxslra.model.weights import Autoregressive, Diagonal, Precision
-from jaxslra.solve import direct, padding
-from jaxslra.solve.outlook import expects_second_stage
+from jaxslra.solve import padding
 
 
 @contextlib.contextmanager
@@ -47,38 +45,6 @@ def test_forty_answers_take_two_programs_for_each_stage():
             x = np.cos(0.3 * t) + np.cos(1.1 * t) + 0.3 * noise(len(t), k)
             answer(jaxslra.fit(x, int(rng.integers(2, 9)), max_iter=20), steps=k)
     assert 1 <= len(found) <= 4
-
-
-def with_coloured_noise(n, seed):
-    return np.cos(0.3 * np.arange(n)) + 0.1 * lfilter([1], [1, -1.2, 0.8], noise(n, seed))
-
-
-@pytest.mark.first_stage
-def test_stages_that_compile_side_by_side_compile_once_and_change_no_result(monkeypatch):
-    x = with_coloured_noise(200, 0)
-    monkeypatch.setattr(direct, "_kinds_seen", set())
-    jax.clear_caches()
-    with compilations() as lowered, compilations("backend_compile_duration") as built:
-        ahead = jaxslra.fit(x, 2)
-    assert [found["fun_name"] for found in lowered] == ["jit(_second)", "jit(_first_program)"]
-    assert len(built) == 2
-    np.testing.assert_array_equal(ahead.signal, jaxslra.fit(x, 2).signal)
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize("n", [200, 700, 20_000])
-def test_only_data_beyond_its_modes_and_white_noise_expects_the_second_stage(n):
-    t = np.arange(n)
-    tones = np.cos(0.3 * t) + np.cos(1.1 * t)
-    for seed in range(5):
-        x = tones + 0.3 * noise(n, seed)
-        assert not expects_second_stage(data_of(x[None], 4))
-        assert expects_second_stage(data_of(x[None], 2))
-        coloured = with_coloured_noise(n, seed)
-        for same in (coloured, 1e300 * coloured, np.where(t == 9, np.nan, coloured)):
-            assert expects_second_stage(data_of(same[None], 2))
-    for plain in (tones, 0 * tones, tones[:9], np.where(t % 3, tones, np.nan)):
-        assert not expects_second_stage(data_of(plain[None], 4))
 
 
 @pytest.mark.parametrize(
@@ -176,7 +142,6 @@ def test_half_precision_has_a_finite_cost():
 @pytest.mark.quick
 @pytest.mark.parametrize(("n", "rank"), [(520, 282), (520, 201), (10**6, 190), (30, 15)])
 def test_the_advised_rank_is_the_highest_that_is_accepted(n, rank):
-    from problems import data_of
 
     with pytest.raises(ValueError, match=r"at most \d+") as caught:
         data_of(np.zeros((1, n)), rank)
