@@ -26,6 +26,9 @@ class Coefficients(NamedTuple):
 
 # The linear map from a change (dδ, dq) to that of the signal, F·dδ + Z·dq.
 Jacobian = Callable[[Coefficients], jax.Array]
+# For a basis behind a known input: its signal at the steps that reach an observed sample, and a
+# function for the rest, which can be huge. Each is zero where the other is not.
+Parts = tuple[jax.Array, Callable[[], jax.Array]]
 
 
 class Derivatives(NamedTuple):

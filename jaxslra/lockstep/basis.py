@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxslra.backend.lanes import one_lane
 from jaxslra.engine.constraints import bound_change, fixed_changes
-from jaxslra.engine.protocol import Coefficients, Jacobian
+from jaxslra.engine.protocol import Coefficients, Jacobian, Parts
 from jaxslra.lockstep.power_sums import Powers
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
 from jaxslra.model.poles import FREE, UNUSED, Poles
@@ -22,15 +22,13 @@ class SectionBasis(NamedTuple):
     modes: Sections
 
     def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
-        modes, rank, (first, length) = (
-            self._moved(at, problem),
-            problem.config.max_rank,
-            problem.window,
-        )
+        modes, rank = self._moved(at, problem), problem.config.max_rank
+        first, length = problem.steps
+        modal, plain = jnp.split(at.amplitudes, [len(at.shift)], axis=1)
         step = modes.power(np.ones(1))
         poles = jax.lax.complex(*step)[:, 0]
-        # The columns count from sample 0, and a state space from the first observed sample.
-        amplitudes = modes.power(first[None]).transposed().times(one_lane(at.amplitudes))[..., 0]
+        # The columns count from sample 0, and a state space from the first step that is seen.
+        amplitudes = modes.power(first[None]).transposed().times(one_lane(modal))[..., 0]
         if problem.real:
             slots, matrix = slice(rank), step.dense()[..., 0]
         else:
@@ -40,7 +38,7 @@ class SectionBasis(NamedTuple):
         return StateSpace(
             matrix=matrix[slots, slots],
             b=self.modes.used[slots].astype(matrix.dtype),
-            amplitudes=amplitudes[:, slots],
+            amplitudes=jnp.hstack([amplitudes[:, slots], plain]),
             poles=jax.lax.stop_gradient(poles[slots]),
             backward=jnp.zeros(rank, bool),
             role=self.modes.role[slots],
@@ -52,6 +50,10 @@ class SectionBasis(NamedTuple):
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         powers = powers_of(self._moved(at, problem), problem)
         return series(powers, problem, one_lane(at.amplitudes))[0]
+
+    def parts(self, at: Coefficients, problem: Problem) -> Parts:
+        signal, inside = self.signal(at, problem), jnp.arange(problem.n)[None] < problem.span
+        return jnp.where(inside, signal, 0), lambda: jnp.where(inside, 0, signal)
 
     def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
         modes = self._moved(at, problem)

@@ -9,10 +9,11 @@ from jaxslra.lockstep.descent import Motion, Residual
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.sections import Sections
+from jaxslra.lockstep.tapers import under_tapers
 from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.poles import FREE
 from jaxslra.model.problem import Problem
-from jaxslra.search.scan import could_gain, find_candidates, needs_tapers
+from jaxslra.search.scan import could_gain, needs_tapers
 from jaxslra.search.stopping import Stopping, is_lost_in_rounding
 
 
@@ -40,24 +41,25 @@ def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.A
     )
 
 
-def offers_exchange(problem: Problem, fits: Fits, plain_gain: jax.Array) -> jax.Array:
+def offers_exchange(problem: Problem, fits: Fits, best_gains: jax.Array) -> jax.Array:
     """Whether each residual offers an exchange that is worth trying."""
     signal, cost, weakest = fits.scaled_signal(problem), fits.cost, fits.weakest
 
     def is_promising(gains: jax.Array) -> jax.Array:
         return jax.vmap(could_gain)(problem, gains, cost, weakest, _price_of_pair(fits))
 
-    @jax.vmap
-    def under_tapers(problem: Problem, signal: jax.Array, cost: jax.Array) -> jax.Array:
-        return find_candidates(problem, signal, cost, tapered=True).gains
-
-    gains = plain_gain * cost[:, None]
-    undecided = jax.vmap(needs_tapers)(problem, signal, cost, weakest)
-    undecided &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(gains)
-    gains = replace_in_chunks(
-        under_tapers, LOCKSTEP.taper_width, undecided, gains, problem, signal, cost
-    )
+    gains = best_gains * cost[:, None]
+    if problem.observation.is_identity:  # the search has read only the plain spectrum
+        undecided = jax.vmap(needs_tapers)(problem, signal, cost, weakest)
+        undecided &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(gains)
+        gains = replace_in_chunks(
+            _tapered_gains, LOCKSTEP.taper_width, undecided, gains, problem, signal, cost
+        )
     return is_promising(gains) | _may_be_aliased(problem, fits.descents.modes)
+
+
+def _tapered_gains(problem: Problem, signal: jax.Array, cost: jax.Array) -> jax.Array:
+    return under_tapers(problem, signal, cost).gains
 
 
 def _may_be_aliased(problem: Problem, modes: Sections) -> jax.Array:

@@ -98,7 +98,7 @@ def descend(
     max_step: float = LOCKSTEP.max_step,
 ) -> tuple[Descents, ExponentialPoint]:
     """Descend until at most `stragglers` series still move. The others end at their best point."""
-    length = engine.problem.window.length
+    length = engine.problem.span
     # A cost found by subtraction stops resolving progress early, but the gradient does not.
     noise = stopping.rounding * jnp.sqrt(engine.energy)
 

@@ -2,7 +2,7 @@
 
 It needs poles that lie apart, and reports how far they do. In return it is plain arithmetic, with
 no LAPACK call and no loop over samples, and evaluates a whole batch in lockstep. Its small arrays
-have the batch on their last axis. The symbols are those of docs/engine.md, with Gd = ZᵀW·nᵈ·Z.
+have the batch on their last axis. The symbols are those of docs/engine.md and `products.py`.
 """
 
 import dataclasses
@@ -16,10 +16,11 @@ from jax.typing import ArrayLike
 from jaxslra.backend.control import cond
 from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
 from jaxslra.backend.linalg import stored
-from jaxslra.backend.precision import EPS, TINY
+from jaxslra.backend.precision import EPS
 from jaxslra.engine.minimum import Hessian, Minimum, Parameters
 from jaxslra.lockstep.basis import SectionBasis, SectionChart, powers_of, series
 from jaxslra.lockstep.power_sums import Powers, in_blocks, uniform_grams
+from jaxslra.lockstep.products import Products, bordered, filtered
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
 from jaxslra.lockstep.tuning import LOCKSTEP, MINIMAL
 from jaxslra.model.poles import FREE
@@ -29,7 +30,7 @@ from jaxslra.model.problem import Problem
 class ExponentialPoint(NamedTuple):
     """The best signal with given modes, and the shape of the cost around it, as swept matrices."""
 
-    # For each channel, the Gram matrix of [Z nZ x] swept on Z.
+    # For each channel, the Gram matrix of [Z E nZ x] swept on [Z E].
     projection: jax.Array
     # K and the Hessian H, each bordered by minus the gradient and swept.
     curvature: jax.Array
@@ -43,8 +44,12 @@ class ExponentialPoint(NamedTuple):
         return self.curvature.shape[1] - 1
 
     @property
+    def columns(self) -> int:
+        return self.projection.shape[1] - self.slots - 1
+
+    @property
     def amplitudes(self) -> jax.Array:
-        return self.projection[:, : self.slots, -1]
+        return self.projection[:, : self.columns, -1]
 
     @property
     def explained(self) -> jax.Array:
@@ -69,19 +74,20 @@ class ExponentialPoint(NamedTuple):
         return jnp.where(self.convex, self.curvature[1, -1, :-1], self.curvature[0, -1, :-1])
 
     def response(self, modes: Sections, exact: ArrayLike = True) -> jax.Array:
-        """(channels, slots, slots, lanes): the best amplitudes move by -response @ θ.
+        """(channels, columns, slots, lanes): the best amplitudes move by -response @ θ.
 
         Unless it is `exact`, it leaves out the residual's term, as Gauss-Newton's method does.
         """
-        r, projection = self.slots, self.projection
-        mixed = modes.derivatives(projection[:, -1, r:-1] * exact)
-        slopes = modes.slopes(self.amplitudes)
-        through_residual = mixed.for_rows().times(projection[:, :r, :r])
-        return through_residual + slopes.for_rows().times(projection[:, :r, r:-1])
+        r, k, projection = self.slots, self.columns, self.projection
+        mixed = modes.derivatives(projection[:, -1, k:-1] * exact)
+        slopes = modes.slopes(self.amplitudes[:, :r])
+        through_residual = mixed.for_rows().times(projection[:, :k, :r])
+        return through_residual + slopes.for_rows().times(projection[:, :k, k:-1])
 
     def removal_costs(self, modes: Sections) -> jax.Array:
         """For each slot, the rise in cost if its mode is dropped and the others stay put."""
-        q, inverse = self.amplitudes, -self.projection[:, : self.slots, : self.slots]
+        r = self.slots
+        q, inverse = self.amplitudes[:, :r], -self.projection[:, :r, :r]
         own, mixed = lane_diagonal(inverse), lane_diagonal(partner(inverse))
         joint = q**2 * partner(own) - 2 * q * partner(q) * mixed + partner(q) ** 2 * own
         joint /= own * partner(own) - mixed**2
@@ -123,22 +129,22 @@ class ExponentialEngine(NamedTuple):
     @jax.jit
     def evaluate(self, modes: Sections) -> ExponentialPoint:
         """Project the data on the modes' columns, and expand the cost to second order."""
-        r = len(modes.role)
-        sums, grams = self._sums(modes)
+        products = self._products(modes)
+        _, r, k, _ = products.second_with_basis.shape
         floor = None if self.damping is None else LOCKSTEP.usable_separation
-        gram = _bordered_gram(modes, sums, grams)
-        projection, separation = sweep(gram, _sizes(modes, grams[0]), floor)
-        amplitudes, first = projection[:, -1, :r], projection[:, -1, r:-1]  # q, and Σ ρ·n·u
-        second = sums[2] - jnp.sum(grams[2] * amplitudes[:, None], axis=2)  # Σ ρ·n²·u
-        slopes = stored(modes.slopes(amplitudes))
+        projection, separation = sweep(products.gram, products.sizes, floor)
+        amplitudes, first = projection[:, -1, :k], projection[:, -1, k:-1]  # q, and Σ ρ·n·u
+        fitted = jnp.sum(products.second_with_basis * amplitudes[:, None], axis=2)
+        second = products.second_with_x - fitted  # Σ ρ·n²·u
+        slopes = stored(modes.slopes(amplitudes[:, :r]))
         mixed = stored(modes.derivatives(first))
 
         # With the swept matrix M, K = [0 S]·M·[0 S]ᵀ, and H = [Y S]·M·[Y S]ᵀ - ρᵀ∂²s/∂θ².
         mixed_only_in_h = jax.tree.map(lambda v: np.arange(2.0)[:, None, None, None] * v, mixed)
         right = mixed_only_in_h.for_rows().times(projection[:, :-1, :r])
-        right = stored(right + slopes.for_rows().times(projection[:, :-1, r:-1]))
+        right = stored(right + slopes.for_rows().times(projection[:, :-1, k:-1]))
         second_order = modes.derivatives(stored(second)).transposed().dense()
-        bottom = right[:, :, r:] - np.arange(2.0)[:, None, None, None, None] * second_order
+        bottom = right[:, :, k:] - np.arange(2.0)[:, None, None, None, None] * second_order
         matrices = mixed_only_in_h.times_columns(right[:, :, :r]) + slopes.times_columns(bottom)
 
         negative_gradient = slopes.times(first).sum(axis=0)
@@ -152,39 +158,49 @@ class ExponentialEngine(NamedTuple):
         matrices = jnp.where(free & free[:, None], matrices.sum(axis=1), np.eye(r)[..., None])
         negative_gradient = jnp.where(free, negative_gradient, 0)
         # Within a section the columns of nZ have about one size.
-        sizes = ((slopes.own**2 + slopes.other**2) * lane_diagonal(grams[2])).sum(axis=0)
+        sizes = ((slopes.own**2 + slopes.other**2) * products.ramp_sizes).sum(axis=0)
         if self.damping is not None:
             sizes += MINIMAL.faint_share * self.energy + EPS**2
             only_k = np.array([1.0, 0.0])[:, None, None, None] * np.eye(r)[..., None]
             matrices += only_k * (self.damping * sizes)
         sizes = jnp.broadcast_to(jnp.where(free, sizes, 1), (2, *sizes.shape))
-        bordered = _bordered(stored(matrices), stored(negative_gradient))
-        curvature, pivots = sweep(bordered, sizes, floor)
+        matrices = bordered(stored(matrices), stored(negative_gradient))
+        curvature, pivots = sweep(matrices, sizes, floor)
         return ExponentialPoint(projection, curvature, separation, pivots, free)
 
-    def signal(self, modes: Sections, point: ExponentialPoint) -> jax.Array:
-        """The points' signals in the user's units: (lanes, channels, n)."""
-        return series(
-            powers_of(modes, self.problem), self.problem, self.problem.scale * point.amplitudes
-        )
+    def signal(self, modes: Sections, amplitudes: jax.Array) -> jax.Array:
+        """The signals with these amplitudes, in the user's units: (lanes, channels, n)."""
+        problem = self.problem
+        modal, plain = jnp.split(problem.scale * amplitudes, [len(modes.role)], axis=1)
+        signal = series(powers_of(modes, problem), problem, modal)
+        if problem.observation.is_identity:
+            return signal
+        columns = filtered(problem, signal[:, :, None])
+        return columns[:, :, 0] + jnp.sum(from_lanes(plain)[..., None] * columns[:, :, 1:], axis=2)
 
     def minimum(self, modes: Sections, point: ExponentialPoint, exact: ArrayLike = True) -> Minimum:
         """What the derivative needs, with the batch first. Unless `exact`, K stands in for H."""
-        r, free = point.slots, point.free
+        r, k, free = point.slots, point.columns, point.free
+        used = jnp.pad(modes.used, ((0, k - r), (0, 0)), constant_values=True)
         inverse = -jnp.where(exact, point.curvature[1, :r, :r], point.curvature[0, :r, :r])
         hessian = Hessian(
             as_roots=False,
-            inverse_gram=-point.projection[:, :r, :r] * modes.used,
+            inverse_gram=-point.projection[:, :k, :k] * used,
             response=point.response(modes, exact),
             inverse_reduced=jnp.where(free & free[:, None], inverse, 0),
         )
         parameters = Parameters(jnp.zeros_like(modes.theta), point.amplitudes)
         return from_lanes(Minimum(parameters, SectionChart(SectionBasis(modes), free), hessian))
 
-    def _sums(self, modes: Sections) -> tuple[jax.Array, jax.Array]:
-        """xᵀW·nᵈ·Z at [d, channel, k], and Gd at [d, channel, k, l]."""
+    def _products(self, modes: Sections) -> Products:
+        powers = Powers.of(modes, self.problem.n, self.problem.window.length)
+        if self.problem.observation.is_identity:
+            return Products.from_sums(modes, *self._sums(modes, powers))
+        return Products.from_columns(modes, powers, self.problem)
+
+    def _sums(self, modes: Sections, powers: Powers) -> tuple[jax.Array, jax.Array]:
+        """xᵀW·nᵈ·Z at [d, channel, k], and ZᵀW·nᵈ·Z at [d, channel, k, l]."""
         problem, weights = self.problem, self.problem.weights.values
-        powers = Powers.of(modes, problem.n, problem.window.length)
 
         def in_closed_form() -> jax.Array:
             grams = uniform_grams(modes, powers, problem.window.length, problem.real)
@@ -211,26 +227,3 @@ class ExponentialEngine(NamedTuple):
         of_real, of_imaginary = jnp.split(sums, 2, axis=1)
         grams += imaginary_part(imaginary_part(grams), axis=-3)
         return of_real + imaginary_part(of_imaginary), grams
-
-
-def _bordered_gram(modes: Sections, sums: jax.Array, grams: jax.Array) -> jax.Array:
-    """[[G0, G1, xᵀWZ], [G1, G2, xᵀWnZ], [·, ·, 0]], with a unit column for each unused slot."""
-    _, channels, r, lanes = sums.shape
-    row, column = np.indices((2, 2))
-    blocks = grams[row + column].transpose(2, 0, 3, 1, 4, 5).reshape(channels, 2 * r, 2 * r, lanes)
-    unused = jnp.pad(~modes.used, ((0, r), (0, 0))) * np.eye(2 * r)[..., None]
-    border = sums[:2].swapaxes(0, 1).reshape(channels, 2 * r, lanes)
-    return _bordered(blocks + unused, border)
-
-
-def _bordered(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
-    """[[A, v], [vᵀ, 0]]."""
-    leading, last = [(0, 0)] * (matrices.ndim - 3), np.eye(vectors.shape[-2] + 1)[-1][:, None]
-    vectors = jnp.pad(vectors, [(0, 0)] * (vectors.ndim - 2) + [(0, 1), (0, 0)])
-    matrices = jnp.pad(matrices, [*leading, (0, 1), (0, 1), (0, 0)])
-    return matrices + vectors[..., None, :] * last + vectors[..., None, :, :] * last[:, None]
-
-
-def _sizes(modes: Sections, gram: jax.Array) -> jax.Array:
-    """The columns' energies. They are positive even for a series with no observed sample."""
-    return lane_diagonal(gram) + ~modes.used + TINY**0.5

@@ -28,7 +28,7 @@ class Fits(NamedTuple):
 
     @classmethod
     def at(cls, engine: ExponentialEngine, descents: Descents, point: ExponentialPoint) -> "Fits":
-        signal = engine.signal(descents.modes, point)
+        signal = engine.signal(descents.modes, point.amplitudes)
         cost, correlation = residual_statistics(_whitened_residual(engine.problem, signal))
         return cls(
             descents=descents, point=point, signal=signal, cost=cost, correlation=correlation

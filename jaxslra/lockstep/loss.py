@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from jaxslra.backend.batching import where_each
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.settings import default_settings
-from jaxslra.lockstep.basis import powers_of, series
 from jaxslra.lockstep.descent import Descents, Motion, limited_step, straggler_count
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
 from jaxslra.lockstep.fits import Fits
@@ -69,7 +68,7 @@ def first_stage_under_loss(data: Data, may_defer: ArrayLike) -> Outcome:
         there = there.within(problem.bounds, problem.real)
         change = (point.response(here) * (there.theta - here.theta)).sum(axis=2)
         result = Round(
-            signal=series(powers_of(there, problem), problem, point.amplitudes - change),
+            signal=engine.signal(there, point.amplitudes - change),
             poles=there.theta.T,
             leftover=point.tangent,
             rounding=stopping.rounding,

@@ -99,7 +99,7 @@ def _room(problem: Problem, modes: Sections) -> jax.Array:
 
 def _next_mode(problem: Problem, fits: Fits, room: jax.Array) -> NewModes:
     """The mode at the residual's highest peak within the bounds, for each series that has room."""
-    found, modes = peaks.spectrum(problem, fits.unit_residual(problem)), fits.descents.modes
+    found, modes = peaks.Spectrum.of(problem, fits), fits.descents.modes
     gains = found.gains
     if problem.bounds is not None:
         gains = jnp.where(_in_band(problem, gains.shape[1]), gains, -1)

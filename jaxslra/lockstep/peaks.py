@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxslra.backend.linalg import abs2, stored
 from jaxslra.backend.precision import TINY
+from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.sections import NewModes, Sections
 from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.poles import FREE, UNUSED
@@ -28,31 +29,31 @@ class Spectrum(NamedTuple):
         ends = jnp.maximum(self.gains[:, 0], self.gains[:, -1])
         return jnp.stack([self.gains.max(axis=1), ends], axis=1).astype(float)
 
+    @classmethod
+    def of(cls, problem: Problem, fits: Fits) -> "Spectrum":
+        """The plain spectra of W·residual, for residuals of unit W-norm."""
+        residual = fits.unit_residual(problem)
+        size, (bins, power) = fft_size(problem.n), jax.vmap(tapered_spectrum)(problem, residual)
+        index = jnp.arange(bins.shape[2], dtype=np.int32)
+        # In real data a pair gains at its mirror image too.
+        copies = jnp.where(problem.real & (index > 0) & (index < size // 2), np.float32(2), 1)
+        own = index & (_stride(problem)[:, None] - 1) == 0
+        return cls(bins, stored(jnp.where(own, copies * power, 0)))
 
-def spectrum(problem: Problem, residual: jax.Array) -> Spectrum:
-    """The plain spectra of W·residual, for residuals of unit W-norm."""
-    size, (bins, power) = fft_size(problem.n), jax.vmap(tapered_spectrum)(problem, residual)
-    index = jnp.arange(bins.shape[2], dtype=np.int32)
-    # In real data a pair gains at its mirror image too.
-    copies = jnp.where(problem.real & (index > 0) & (index < size // 2), np.float32(2), 1)
-    own = index & (_stride(problem)[:, None] - 1) == 0
-    return Spectrum(bins, stored(jnp.where(own, copies * power, 0)))
-
-
-def new_modes(problem: Problem, found: Spectrum, modes: Sections, room: jax.Array) -> NewModes:
-    """The modes at the highest peaks, for at most `room` slots of each series."""
-    count = (problem.config.max_rank + 1) // 2 if problem.real else problem.config.max_rank
-    gain, peaks = _highest_peaks(problem, found, count)
-    (growth, angle), length = exponents_at(problem, found, peaks), problem.window.length
-    # A peak within the line width of a higher one is a ripple on it.
-    width = 2 * jnp.abs(growth) + 2 * jnp.pi / length
-    higher = np.tri(count, k=-1, dtype=bool)[..., None]
-    ripple = jnp.any(higher & (jnp.abs(angle[:, None] - angle) < width), axis=1)
-    wanted = ~ripple & (gain > LOCKSTEP.companion_share * gain[0])
-    growth, angle, paired = as_modes(problem, modes, growth, angle, room)
-    slots = np.tri(count) @ (wanted * (1.0 + paired))
-    role = jnp.where(wanted & (slots <= room), FREE, UNUSED)
-    return NewModes(growth, angle, paired, stored(role))
+    def new_modes(self, problem: Problem, fits: Fits, room: jax.Array) -> NewModes:
+        """The modes at the highest peaks, for at most `room` slots of each series."""
+        count = (problem.config.max_rank + 1) // 2 if problem.real else problem.config.max_rank
+        gain, peaks = _highest_peaks(problem, self, count)
+        (growth, angle), length = exponents_at(problem, self, peaks), problem.window.length
+        # A peak within the line width of a higher one is a ripple on it.
+        width = 2 * jnp.abs(growth) + 2 * jnp.pi / length
+        higher = np.tri(count, k=-1, dtype=bool)[..., None]
+        ripple = jnp.any(higher & (jnp.abs(angle[:, None] - angle) < width), axis=1)
+        wanted = ~ripple & (gain > LOCKSTEP.companion_share * gain[0])
+        growth, angle, paired = as_modes(problem, fits.descents.modes, growth, angle, room)
+        slots = np.tri(count) @ (wanted * (1.0 + paired))
+        role = jnp.where(wanted & (slots <= room), FREE, UNUSED)
+        return NewModes(growth, angle, paired, stored(role))
 
 
 def exponents_at(

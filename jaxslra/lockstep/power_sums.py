@@ -1,7 +1,7 @@
 """Sums Σ y[n]·nᵈ·u[n] over the columns u of plain exponentials, for d = 0, 1, 2.
 
 With n = jB + i and B near √N, λⁿ = λ^(jB)·λⁱ. So two small tables and one matrix product with the
-series give every sum, and the columns are never written out. The series and the tables have the
+series give every sum, and the columns need not be written out. The series and the tables have the
 batch first and time last, as the product wants them. All else has the batch last.
 """
 
@@ -81,6 +81,12 @@ class Powers(NamedTuple):
             fine = jnp.concatenate([fine, np.arange(width) * fine], axis=-2)
         series = coarse.mT.reshape(lanes, -1, fine.shape[1]) @ fine
         return series.reshape(lanes, len(amplitudes), -1)
+
+    def columns(self) -> jax.Array:
+        """u[k] written out, as (lanes, slots, samples)."""
+        own, other = (part[..., None] for part in self._shift(self.coarse, 0))
+        blocks = own * self.fine[:, :, None] + other * partner(self.fine)[:, :, None]
+        return blocks.reshape(*blocks.shape[:2], -1)
 
     def _total(self, sums: jax.Array) -> jax.Array:
         """From each block's sums with factors iᵈ to whole ones with nᵈ = (jB + i)ᵈ, in lanes."""

@@ -18,13 +18,14 @@ from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.backend.settings import default_settings
-from jaxslra.lockstep import peaks
 from jaxslra.lockstep.checks import is_sound, offers_exchange
 from jaxslra.lockstep.descent import Descents, Motion, descend, straggler_count
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.listed import has_list, in_listed_boxes, obeys_list
+from jaxslra.lockstep.peaks import Spectrum
 from jaxslra.lockstep.sections import NewModes, Sections
+from jaxslra.lockstep.tapers import TaperedScan
 from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.data import Data
 from jaxslra.model.poles import FIXED, UNUSED, Poles
@@ -39,12 +40,13 @@ from jaxslra.solve.schedule import Outcome
 
 def suits(data: Data) -> bool:
     """Whether the first stage can try this kind of data."""
-    return (
-        data.init_glrr is None
-        and data.observation.is_identity
-        and isinstance(data.weights, Diagonal)
-        and data.config.max_rank <= LOCKSTEP.max_rank
-    )
+    observation, rank = data.observation, data.config.max_rank
+    if data.init_glrr is not None or not isinstance(data.weights, Diagonal):
+        return False
+    if observation.is_identity:
+        return rank <= LOCKSTEP.max_rank
+    is_real = not jnp.iscomplexobj(data.x)
+    return observation.is_one_filter and is_real and rank <= LOCKSTEP.max_filtered_rank
 
 
 class _Search(NamedTuple):
@@ -62,7 +64,7 @@ def first_stage(data: Data, may_defer: ArrayLike) -> Outcome:
     """
     engine = ExponentialEngine.of(jax.vmap(normalize)(data))
     problem = engine.problem
-    stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
+    stopping = Stopping.for_data(engine.energy, problem.span, data.max_iter, data.tol)
     stragglers = straggler_count(may_defer, len(data.x))
     engine, start = _without_few_gapped(engine, given_modes(data, problem), stragglers)
     if data.init_poles is None:
@@ -135,17 +137,18 @@ def _search(
 ) -> tuple[Fits, jax.Array]:
     """Add modes and descend, until the slots are full. The last round only scans."""
     problem = engine.problem
+    scan = Spectrum if problem.observation.is_identity else TaperedScan
     # Fixed modes are fitted first, so that their peaks are not taken for free ones.
     if not problem.fixed.size:
         start = start._replace(motion=jnp.maximum(start.motion, Motion.ARRIVED))
 
     def next_round(state: _Search) -> _Search:
         before = state.fits.descents
-        found = peaks.spectrum(problem, state.fits.unit_residual(problem))
+        found = scan.of(problem, state.fits)
         room = jnp.where(before.motion == Motion.ARRIVED, free_slots(problem, before.modes), 0)
 
         def with_new_modes() -> Fits:
-            new = peaks.new_modes(problem, found, before.modes, room)
+            new = found.new_modes(problem, state.fits, room)
             added = (new.role != UNUSED).any(axis=0)
             motion = jnp.where(
                 added, Motion.MOVING, jnp.where(room > 0, Motion.FAILED, before.motion)

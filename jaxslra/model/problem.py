@@ -93,9 +93,14 @@ class Problem:
         return expect(self.bounds, Boxes)
 
     @property
+    def steps(self) -> Window:
+        """The steps of the modes that reach the window's samples. Poles refer to these."""
+        return self.observation.steps(self.window)
+
+    @property
     def span(self) -> jax.Array:
-        """The window's length, in the steps that poles refer to."""
-        return self.observation.span(*self.window)
+        """How many such steps there are."""
+        return self.steps.length
 
     @property
     def rounding_steps(self) -> jax.Array:

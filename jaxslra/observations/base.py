@@ -15,7 +15,7 @@ from jaxslra.engine.protocol import Basis, Coefficients, Jacobian
 from jaxslra.engine.shell import Engine
 from jaxslra.model.planes import Factors, Plane
 from jaxslra.model.poles import Poles
-from jaxslra.model.problem import Problem
+from jaxslra.model.problem import Problem, Window
 from jaxslra.model.state_space import StateSpace
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.newton import Descent
@@ -42,7 +42,7 @@ class Observation(abc.ABC):
     other defaults are those of modes that are sampled as they are.
     """
 
-    # Whether sample n is the sum of the modes at step n. The first stage needs that.
+    # Whether sample n is the sum of the modes at step n.
     is_identity: ClassVar[bool] = False
     plane: ClassVar[Plane] = Factors  # in which its poles are written
     # Whether a direct call may add missing samples, unused slots and zero channels.
@@ -71,9 +71,18 @@ class Observation(abc.ABC):
         """The observation of one series, safe to use; and the `Status` of a fault, or zero."""
         return self, jnp.int32(0)
 
-    def span(self, first: jax.Array, length: jax.Array) -> jax.Array:
-        """How many of the steps that poles refer to lie behind a window of samples."""
-        return length
+    def steps(self, window: Window) -> Window:
+        """The steps of the modes that lie behind a window of samples."""
+        return window
+
+    @property
+    def is_one_filter(self) -> bool:
+        """Whether `filtered` gives a column for each amplitude. The first stage can use that."""
+        return False
+
+    def filtered(self, rows: jax.Array, problem: Problem) -> jax.Array:
+        """The samples of series of steps (channels, rows, n), and after them any plain columns."""
+        raise NotImplementedError
 
     @property
     def has_sound_gains(self) -> bool:

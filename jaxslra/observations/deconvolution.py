@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.conjugate_gradients import conjugate_gradients
 from jaxslra.backend.control import cond, over_channels
 from jaxslra.backend.convolution import correlate
@@ -74,6 +75,10 @@ def response_gains(
         gain = abs2(transform(pulled * taper, size)) / (norm + TINY)
         return gain.sum(axis=0).astype(np.float32)
 
-    # That formula cancels for a growing mode, which a descent can reach from an undamped one.
-    none = jnp.zeros(size // 2 + 1 if problem.real else size, np.float32)
-    return lambda rate: cond(rate > 0, lambda: none, lambda: decaying(rate), like=pulled)
+    def gains(rate: jax.Array) -> jax.Array:
+        # That formula cancels for a growing mode, which a descent can reach from an undamped one.
+        none = jnp.zeros(size // 2 + 1 if problem.real else size, np.float32)
+        found = cond(any_in_batch(rate <= 0), lambda: decaying(rate), lambda: none, like=pulled)
+        return jnp.where(rate <= 0, found, 0)
+
+    return gains

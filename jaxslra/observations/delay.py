@@ -60,6 +60,10 @@ class DelayedInput(Input):
     def latest_delay(self) -> jax.Array:
         return self.longest_delay
 
+    @property
+    def is_one_filter(self) -> bool:
+        return False
+
     def prepared(
         self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple["DelayedInput", jax.Array]:

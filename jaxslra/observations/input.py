@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import Array, widen
+from jaxslra.backend.arrays import Array, from_real, to_real, widen
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond, over_channels
 from jaxslra.backend.linalg import abs2, first_and_last
@@ -47,8 +47,10 @@ class Input(Observation):
     transient: bool = static(default=False)
     periodic: bool = static(default=False)
     delay: jax.Array = array(default=None)  # in samples, unless there is none
-    # Once prepared: what the input was divided by, and its length if it is periodic.
+    # Once prepared: what the input was divided by, its first sample that is not zero, and its
+    # length if it is periodic.
     scale: jax.Array = array(default=None)
+    onset: jax.Array = array(default=None)
     period: jax.Array = array(default=None)
 
     @property
@@ -73,6 +75,15 @@ class Input(Observation):
     def has_sound_gains(self) -> bool:
         """The scan takes several inputs for uncorrelated, which those of a closed loop are not."""
         return self.inputs == 1
+
+    @property
+    def is_one_filter(self) -> bool:
+        return self.modal_terms == 1
+
+    def filtered(self, rows: jax.Array, problem: Problem) -> jax.Array:
+        drive, rows = self.drive(), jnp.where(_reach_a_sample(problem), rows, 0)
+        driven = drive.later(self.first_lag).convolve(rows)
+        return jnp.concatenate([driven, self.plain_columns(drive)], axis=1)
 
     def drive(self) -> Drive:
         """The inputs after their delay."""
@@ -112,22 +123,25 @@ class Input(Observation):
             self,
             values=values / scale,
             scale=scale.ravel(),
+            onset=first_and_last((values != 0).any(axis=(0, 1)))[0],
             delay=None if self.delay is None else jnp.where(valid, self.delay, 0),
             period=length if self.periodic else None,  # type: ignore[arg-type]
         )
         return prepared, jnp.where(valid, 0, Status.INVALID_INPUT).astype(jnp.int32)
 
-    def span(self, first: jax.Array, length: jax.Array) -> jax.Array:
-        """How many lags of the impulse response reach a window of samples."""
+    def steps(self, window: Window) -> Window:
+        """The lags of the impulse response that reach a window of samples."""
+        zero = jnp.zeros_like(window.first)
         if self.periodic:
-            return self.period
-        onset = first_and_last((self.values != 0).any(axis=(0, 1)))[0]
+            return Window(zero, self.period)
+        onset = self.onset
         if self.delay is not None:
             onset = jnp.maximum(onset + jnp.floor(self.delay).astype(int), 0)
-        return jnp.maximum(first + length - (0 if self.transient else onset), 2)
+        end = window.first + window.length
+        return Window(zero, jnp.maximum(end - (0 if self.transient else onset), 2))
 
     def basis(self, poles: Any, problem: Problem) -> Any:
-        return CascadeBasis.of(poles, Window(jnp.zeros((), int), problem.span), problem)
+        return CascadeBasis.of(poles, problem.steps, problem)
 
     def channels(self, problem: Problem) -> DenseChannel:
         return DenseChannel(problem.x, problem.weights, Convolution(self.for_each_channel()))
@@ -152,19 +166,18 @@ class Input(Observation):
     def signal(self, basis: Any, at: Coefficients, problem: Problem) -> jax.Array:
         return self.output(basis, at, self.drive(), problem)
 
-    def output(
-        self, basis: CascadeBasis, at: Coefficients, drive: Drive, problem: Problem
-    ) -> jax.Array:
-        """`signal` for these inputs."""
-        system, slots = basis.system(at, problem), len(at.shift)
-        modal, plain = jnp.split(system.rows, [self.modal_terms * slots], axis=1)
-        system = system._replace(rows=modal.reshape(-1, slots))
+    def output(self, basis: Any, at: Coefficients, drive: Drive, problem: Problem) -> jax.Array:
+        """`signal` for these inputs, from the basis's `Parts`."""
+        amplitudes, slots = from_real(at.amplitudes, problem.real), len(at.shift)
+        modal, plain = jnp.split(amplitudes, [self.modal_terms * slots], axis=1)
+        at = at._replace(amplitudes=to_real(modal.reshape(-1, slots)))
+        near, far = basis.parts(at, problem)
 
         def observed(series: jax.Array) -> jax.Array:
             driven, free = jnp.split(series.reshape(len(plain), -1, problem.n), [self.inputs], 1)
             return drive.later(self.first_lag).convolve(driven).sum(axis=1) + free.sum(axis=1)
 
-        inside = observed(system.inside())
+        inside = observed(near)
         inside += jnp.sum(plain[:, :, None] * self.plain_columns(drive), axis=1)
         if self.periodic:
             return inside
@@ -172,8 +185,7 @@ class Input(Observation):
 
         def continued() -> jax.Array:
             # Later lags can be huge, so the rounding of their FFT is kept from observed samples.
-            reaches = index < basis.grid.window.length + problem.length - end
-            later = observed(jnp.where(reaches, system.outside(), 0))
+            later = observed(jnp.where(_reach_a_sample(problem), far(), 0))
             return inside + jnp.where(index >= end, later, 0)
 
         return cond(any_in_batch(end < problem.length), continued, lambda: inside, like=problem.x)
@@ -215,6 +227,12 @@ class Input(Observation):
     ) -> BinnedSpectra:
         gains = response_gains(problem, residual, self.drive().later(self.first_lag))
         return BinnedSpectra(problem, gains, box_factors)
+
+
+def _reach_a_sample(problem: Problem) -> jax.Array:
+    """Which lags reach a sample of the series, observed or not."""
+    missing = problem.length - problem.window.first - problem.window.length
+    return jnp.arange(problem.n) < jnp.minimum(problem.span + missing, problem.length)
 
 
 class Convolution(NamedTuple):

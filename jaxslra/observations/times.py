@@ -11,7 +11,7 @@ from jaxslra.engine.shell import Engine
 from jaxslra.model.axes import array, record
 from jaxslra.model.planes import Exponents
 from jaxslra.model.poles import Poles
-from jaxslra.model.problem import Problem
+from jaxslra.model.problem import Problem, Window
 from jaxslra.model.status import Status
 from jaxslra.observations.aliases import find_aliases
 from jaxslra.observations.base import EvenSeries, Observation
@@ -59,9 +59,9 @@ class Times(Observation):
             jnp.int32
         )
 
-    def span(self, first: jax.Array, length: jax.Array) -> jax.Array:
-        start, end = self._ends(first, length)
-        return end - start + 1
+    def steps(self, window: Window) -> Window:
+        start, end = self._ends(*window)
+        return Window(start, end - start + 1)
 
     def basis(self, poles: Poles, problem: Problem) -> ClusterBasis:
         extent = Extent.of(self._ends(*problem.window), self.end_steps, problem)

@@ -23,7 +23,7 @@ from jaxslra.engine.cascade.tables import Grid, Tables, tabulate
 from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import fixed_changes
 from jaxslra.engine.local_model import Amplitudes
-from jaxslra.engine.protocol import Chart, Coefficients, Jacobian
+from jaxslra.engine.protocol import Chart, Coefficients, Jacobian, Parts
 from jaxslra.engine.removal import constraint_costs
 from jaxslra.model.poles import FIXED, FREE, Poles
 from jaxslra.model.problem import Problem, Window
@@ -117,8 +117,11 @@ class CascadeBasis(NamedTuple):
         )
 
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
+        return with_missing_ends(*self.parts(at, problem), problem)
+
+    def parts(self, at: Coefficients, problem: Problem) -> Parts:
         system = self.system(at, problem)
-        return with_missing_ends(system.inside(), system.outside, problem)
+        return system.inside(), system.outside
 
     def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
         """[Z F] are the states of the matrix [[A, 0], [bqᵀ, A]], read by the row (dq, dδ).
