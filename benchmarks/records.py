@@ -66,14 +66,13 @@ def timed(cost: Callable[..., object], *args: object) -> str:
     return f"{1e3 * np.median(seconds[1:]):.0f} | {value:.7g} |"
 
 
-def validation_fit(table: np.ndarray, fitted: int) -> tuple[int, float]:
+def validation_fit(table: np.ndarray, fitted: int) -> str:
     u, y = (table[name] - table[name][:fitted].mean() for name in "uy")
     options = {"stable": True, "transient": True, "progress": False}
     choice = jaxslra.select_rank(y[:fitted], 10, input=u[:fitted], **options)
-    rest, predicted = y[fitted:], choice.fit.simulate(u)[fitted:]
-    return choice.rank, 100 * (
-        1 - np.linalg.norm(rest - predicted) / np.linalg.norm(rest - rest.mean())
-    )
+    errors = np.array([y - choice.fit.simulate(u, transient=flag) for flag in (True, False)])
+    continued, from_rest = 1 - np.sqrt(np.mean(errors[:, fitted:] ** 2, 1)) / y[fitted:].std()
+    return f"order {choice.rank}, {continued:.1%} from the fitted state, {from_rest:.1%} from rest"
 
 
 def read(name: str) -> np.ndarray:
@@ -87,5 +86,4 @@ if __name__ == "__main__":
         ours = timed(lambda x, rank: jaxslra.fit(x, rank, progress=False).cost, x, rank)
         print(f"| {name} | {rank} |", ours, timed(scipy_cost, x, rank), flush=True)
     for name, fitted, n4sid in PLANTS:
-        order, fit = validation_fit(read(name), fitted)
-        print(f"{name}: order {order}, validation fit {fit:.1f}%; N4SID {n4sid}%", flush=True)
+        print(f"{name}: {validation_fit(read(name), fitted)}; N4SID {n4sid}%", flush=True)

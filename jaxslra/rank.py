@@ -30,6 +30,7 @@ from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED, Poles, exponents_of
 from jaxslra.model.status import Status
+from jaxslra.observations.input import Input
 from jaxslra.options import ResponseOptions, showing
 from jaxslra.response import as_response, fit_response
 from jaxslra.results.selection import RankSelection
@@ -57,9 +58,10 @@ def select_rank(
 
     With m real observations and k real parameters, the score is
     `m·log(cost/m) + k·log(m)·m/(m - k)`. With a `noise_sd`, χ² is the first term. The last
-    factor guards short series. BIC takes the noise
-    to be white under `weights`: in coloured noise it spends rank on the noise. All ranks share one
-    compiled program.
+    factor guards short series. BIC takes the noise to be white under `weights`: in coloured noise
+    it spends rank on the noise. With an `input`, the residual is first whitened as AR(1) noise, if
+    that lowers the score. The search for a rank ends once it cannot beat a lower one, so that
+    rank's score may be above its best.
 
     Args:
         x: Shape `(..., n)`, or `(..., channels, n)` if `multichannel`.
@@ -156,6 +158,9 @@ def _try_ranks(
 
     def try_rank(best: _Best, rank: Array) -> tuple[_Best, _Tried]:
         trial = dataclasses.replace(data, rank=xp.asarray(rank), hint=best.latest)
+        if best.solution is not None and data.loss is None and not _whitens(data):
+            bar = _cost_to_beat(xp, data, best, rank, noise_sd)
+            trial = dataclasses.replace(trial, cost_to_beat=xp.where(rank > ranks[0], bar, np.inf))
         solution = jax.tree.map(xp.asarray, solve(trial))
         score = _bic(xp, data, solution, noise_sd)
         # The lowest rank is kept whatever its score, so that a faulty series keeps its status.
@@ -178,20 +183,42 @@ def _try_ranks(
     return best, jax.tree.map(for_all_ranks, tried, _Tried(np.inf, Poles(0, UNUSED)))  # type: ignore[arg-type]
 
 
-def _bic(xp: ModuleType, data: Data, solution: Solution, noise_sd: Array) -> Array:
+def _whitens(data: Data) -> bool:
+    """Whether the score takes the noise to be AR(1), where that pays for its parameter."""
+    return isinstance(data.observation, Input)
+
+
+def _counts(xp: ModuleType, data: Data, solution: Solution) -> tuple[Array, Array]:
+    """The real observations, and the real parameters."""
     system = solution.state_space
     parts = 2 if jnp.iscomplexobj(data.x) else 1
-    samples = parts * solution.samples
     rank = xp.sum(system.role != UNUSED, axis=-1)
     amplitudes = parts * data.x.shape[-2] * (rank + data.observation.extra_columns(rank))
-    parameters = amplitudes + system.free_coordinates()
+    return parts * solution.samples, amplitudes + system.free_coordinates()
+
+
+@np.errstate(all="ignore")
+def _cost_to_beat(xp: ModuleType, data: Data, best: _Best, rank: Array, noise_sd: Array) -> Array:
+    """The cost at which a higher rank would win, if each pole brings as many parameters."""
+    solution = jax.tree.map(constant, best.solution)
+    samples, parameters = _counts(xp, data, solution)
+    penalty = parameters * (rank / best.rank - 1) * xp.log(samples)
+    if noise_sd is None:
+        return solution.cost * xp.exp(-penalty / samples)
+    return solution.cost - penalty * (constant(noise_sd) / solution.scale) ** 2
+
+
+def _bic(xp: ModuleType, data: Data, solution: Solution, noise_sd: Array) -> Array:
+    samples, parameters = _counts(xp, data, solution)
     # Below the rounding of the fit or of the data's own type, a smaller cost is no better.
     coarseness = float(jnp.finfo(data.x.dtype).eps) / (4 * (data.x.shape[-1] + 8) * EPS)
     floor = solution.rounding_cost * max(coarseness, 1) ** 2 + 1e-200
     with np.errstate(all="ignore"):
-        log_variance = xp.log(xp.maximum(solution.cost, floor) / samples) + 2 * xp.log(
-            solution.scale
-        )
+        cost = solution.cost
+        if _whitens(data):
+            # A plant's noise is seldom white, and spare modes would gain by fitting it.
+            cost = cost * xp.minimum((1 - solution.correlation**2) * samples ** (1 / samples), 1)
+        log_variance = xp.log(xp.maximum(cost, floor) / samples) + 2 * xp.log(solution.scale)
         penalty = parameters * xp.log(samples) * samples / (samples - parameters)
         misfit = samples * log_variance if solution.deviance is None else solution.deviance
         if noise_sd is not None and data.loss is None:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from dense_weights import ar_covariance
+from minima import random_problem
 from series import CLEAN, GAPS, POLES, N, T, dense_projection, noise, noisy, relative
 
 import jaxslra
@@ -122,6 +123,17 @@ def test_select_rank_scores_fit_progress_and_jit(monkeypatch, capsys):
     traced = jax.jit(lambda x: jaxslra.select_rank(x, 6))(x)
     np.testing.assert_allclose(traced.scores, result.scores, rtol=1e-9)
     np.testing.assert_allclose(traced.fit.forecast(5), result.fit.forecast(5), atol=1e-9)
+
+
+def test_giving_up_on_surplus_ranks_changes_no_choice(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = [random_problem(rng.integers(2, 7), 120, rng)[0] for _ in range(20)]
+    early = jaxslra.select_rank(x, 8)
+    monkeypatch.setattr(jaxslra.rank, "_cost_to_beat", lambda *_: np.full(20, np.inf))
+    full = jaxslra.select_rank(x, 8)
+    np.testing.assert_array_equal(early.rank, full.rank)
+    np.testing.assert_allclose(early.fit.cost, full.fit.cost, rtol=1e-8)
+    assert np.any(early.scores > full.scores + 1e-3)
 
 
 def test_select_rank_with_fixed_poles_and_channels():

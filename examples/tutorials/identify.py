@@ -43,11 +43,11 @@ plt.show()
 # ## Validate on the held-out half
 #
 # The cost on the fitted samples always falls with the order, so it proves little. We simulate the
-# whole input from rest, and score only the half that the fit has not seen. A perfect model would
-# still leave the noise.
+# whole input from the fitted initial state, and score only the half that the fit has not seen. A
+# perfect model would still leave the noise.
 
 # %%
-predicted = np.asarray(model.simulate(u))[held_out]
+predicted = np.asarray(model.simulate(u, transient=True))[held_out]
 spread = np.linalg.norm(y[held_out] - y[held_out].mean())
 score = 100 * (1 - np.linalg.norm(y[held_out] - predicted) / spread)
 ceiling = 100 * (1 - 0.1 * np.sqrt(250) / spread)

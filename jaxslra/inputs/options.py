@@ -156,6 +156,7 @@ def plain_data(
         max_iter=_as_scalar(options["max_iter"], "max_iter", whole=True),
         tol=_as_scalar(options["tol"], "tol", whole=False),
         hint=_no_poles(config.max_rank),
+        cost_to_beat=np.array(np.inf),  # type: ignore[arg-type]
     )
 
 

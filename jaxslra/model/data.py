@@ -41,6 +41,8 @@ class Data:
     tol: jax.Array = array()
     # One more start for the search, from an earlier fit. Its slots are unused if there is none.
     hint: Poles = array("slot")
+    # The search may stop once no exchange could take `Solution.cost` below this. As a rule it is ∞.
+    cost_to_beat: jax.Array = array()
     init_poles: jax.Array | None = array("slot", default=None)  # with the fixed ones
     init_glrr: jax.Array | None = array("coefficient", default=None)
     fixed_poles: jax.Array | None = array("fixed", default=None)

@@ -120,12 +120,14 @@ class Response(Modal):
             scalar=not values.ndim,
         )
 
-    def simulate(self, input: ArrayLike) -> jax.Array:
-        """The output for another input, from rest: with the delay and the offset, but no transient.
+    def simulate(self, input: ArrayLike, *, transient: bool = False) -> jax.Array:
+        """The output for another input, with the delay and the offset.
 
         Args:
             input: Shape `(..., m)` or, after `multi_input=True`, `(..., inputs, m)`, of any
                 length. Leading axes broadcast as they do in the fit.
+            transient: Start from the fitted initial state, and not from rest. Use it for an input
+                that continues the fitted one.
 
         Returns:
             Shaped like `signal`, with m samples.
@@ -144,9 +146,9 @@ class Response(Modal):
         if values.shape[-2] != inputs:
             raise ValueError(f"`input` has {values.shape[-2]} inputs, but the fit had {inputs}.")
         dtype = np.result_type(self.signal.dtype, np.complex64 if values.dtype == complex else bool)
-        length = values.shape[-1]
+        static = {"dtype": dtype, "transient": bool(transient) and self._terms.has_transient}
         return self._series(
-            transfer.simulate, self._terms, Shared(values, 3), length=length, dtype=dtype
+            transfer.simulate, self._terms, Shared(values, 3), length=values.shape[-1], **static
         )
 
     def state_space(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:

@@ -89,10 +89,14 @@ def impulse_response(estimate: Estimate, terms: Terms, steps: int) -> Array:
     return terms.as_given(_impulse_responses(estimate, terms, steps))
 
 
-def simulate(estimate: Estimate, terms: Terms, values: Array) -> Array:
+def simulate(estimate: Estimate, terms: Terms, values: Array, transient: bool) -> Array:
     """The output for inputs of shape (..., channels or 1, inputs, m)."""
     responses = _impulse_responses(estimate, terms, values.shape[-1])
-    return _delayed(Drive(values), terms)[0].convolve(responses).sum(-2) + offset(estimate, terms)
+    output = _delayed(Drive(values), terms)[0].convolve(responses).sum(-2) + offset(estimate, terms)
+    if transient:
+        lags = namespace(output).arange(values.shape[-1], dtype=float) + terms.has_feedthrough
+        output = output + outputs(estimate, terms.transient, lags, consecutive=True)
+    return output
 
 
 def frequency_response(estimate: Estimate, terms: Terms, frequency: Array) -> Array:

@@ -98,6 +98,9 @@ def scan_residual(
         worth_trying |= aliases.shares[0] > SCAN.close_alias
     converged = stopping.is_stationary(point.model) & point.determined
     promising = ~(cost <= stopping.rounding**2) & (worth_trying | ~converged)
+    offer = candidates.gains[0]
+    is_beaten = cost - jnp.maximum(SCAN.offer_margin * offer - weakest, 0) > stopping.cost_to_beat
+    promising &= ~is_beaten | ungated | _stands_out_of_noise(problem, offer, cost, weakest)
     return ResidualScan(poles, removal_cost, candidates, aliases, promising)
 
 

@@ -37,6 +37,7 @@ class Stopping(NamedTuple):
     best_cost: jax.Array  # give up early if the cost will clearly stay above this,
     steps_to_beat_best: jax.Array  # or is still above it after this many steps
     best_is_minimum: jax.Array
+    cost_to_beat: ArrayLike = np.inf  # for a whole search, as in `Data`
 
     @classmethod
     def for_data(
@@ -65,7 +66,7 @@ class Stopping(NamedTuple):
         allowed = jnp.where(share == 0, 1, jnp.where(share <= STOP.good_enough, 4, stall_limit))
         stalled = stalled_steps >= allowed
         lag, expected = model.cost - self.best_cost, model.tangent**2
-        hopeless = (steps > 2) & (lag > STOP.hopeless_lag * expected)
+        hopeless = lag > jnp.take(np.array(STOP.hopeless_lags), steps, mode="clip") * expected
         hopeless |= (steps >= self.steps_to_beat_best) & (lag > 0)
         returning = (lag > expected / 4) & (
             jnp.maximum(lag, expected) < STOP.returning_share * model.cost

@@ -72,8 +72,9 @@ class Stop(NamedTuple):
     # then within 1e-12 of the minimum.
     good_enough: float = 1e-6
     # A Gauss-Newton step expects to gain tangent². A descent that lags the best cost by this many
-    # such gains is dropped; the margin allows for curved valleys.
-    hopeless_lag: float = 100.0
+    # such gains, after 0, 1, 2 and more steps, is dropped; the margin allows for curved valleys.
+    # The first three drop none of 1500 descents that went on to win, on the benchmarks' problems.
+    hopeless_lags: tuple[float, ...] = (1e4, 1e3, 1e3, 1e2)
     # A descent is on its way back to the best minimum once both its lag and what it expects to gain
     # are below this share of the cost. Its last two steps are then saved.
     returning_share: float = 1e-5
@@ -112,6 +113,9 @@ class Scan(NamedTuple):
     # An exchange could gain if a candidate offers this share of what the weakest mode is worth. A
     # candidate's own offer ignores that the other modes would adjust, so it is an underestimate.
     close_call: float = 0.2
+    # `select_rank` gives up a rank that could not win if a candidate gained this many times its
+    # offer. At 1 that changes the choice for 2 of 120 series with close or faint modes.
+    offer_margin: float = 2.0
     # Over this many samples, white noise has this many times its mean power once in a thousand
     # series.
     end_samples: int = 8

@@ -40,9 +40,9 @@ def second_stage(data: Data, explore: ArrayLike = True) -> tuple[Solution, Minim
 def prepare(data: Data) -> tuple[Engine, Stopping]:
     """The engine for one series, and the rule that ends its descents."""
     engine = Engine.of(normalize(data))
-    return engine, Stopping.for_data(
-        engine.energy, engine.problem.rounding_steps, data.max_iter, data.tol
-    )
+    problem = engine.problem
+    stopping = Stopping.for_data(engine.energy, problem.rounding_steps, data.max_iter, data.tol)
+    return engine, stopping._replace(cost_to_beat=data.cost_to_beat / problem.weight_scale)
 
 
 def conclude(

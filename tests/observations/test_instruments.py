@@ -168,6 +168,24 @@ def test_select_rank_chooses_the_order_and_draws_its_diagram():
     plt.close("all")
 
 
+def test_the_order_is_scored_on_the_whitened_residual():
+    coloured = scipy.signal.lfilter([0.1], [1, -0.95], NOISE[1])
+    x = scipy.signal.lfilter([0, 1, 0.5], [1, -1.5, 0.7], NOISE[0]) + coloured
+    choice = jaxslra.select_rank(x, 5, input=NOISE[0], feedthrough=True)
+    e = x - np.asarray(choice.fit.signal)
+    variance = (e @ e - (e[1:] @ e[:-1]) ** 2 / (e @ e)) / 200
+    expected = 200 * np.log(variance) + np.log(200) * (1 + 5 * 200 / 195)
+    assert choice.rank == 2 and choice.scores[1] == pytest.approx(expected)
+
+
+def test_a_simulation_can_continue_from_the_fitted_state():
+    x = scipy.signal.lfilter([2, 1, 0.5], [1, -1.6, 0.99], NOISE[0], zi=[5, -3])[0]
+    response = jaxslra.fit_response(x[:120], NOISE[0, :120], 2, feedthrough=True, transient=True)
+    np.testing.assert_allclose(response.simulate(NOISE[0], transient=True), x, atol=1e-8)
+    at_rest = scipy.signal.lfilter([2, 1, 0.5], [1, -1.6, 0.99], NOISE[0])
+    np.testing.assert_allclose(response.simulate(NOISE[0]), at_rest, atol=1e-8)
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize(
     "options, cause",
