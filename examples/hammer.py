@@ -4,7 +4,8 @@
 
 The data is from Janko Slavič's pyFRF (MIT licence): the first half second of five hits, at
 25,600 Hz. The file has a header, and the columns force1, response1, ..., force5, response5.
-Nothing is trimmed or windowed.
+Nothing is trimmed or windowed. Rank 24 finds the twelve strongest modes. Rank 40 finds more, but
+also splits the strongest in two, with amplitudes that differ between hits.
 """
 
 import argparse

@@ -75,4 +75,4 @@ plt.show()
 # %% [markdown]
 # If you do not know the number of modes, let [`select_rank`](../../choosing/#rank) count them. For
 # several sensors on one structure, use
-# [`fit_multichannel`](../../fitting/#complex-data-and-several-channels).
+# [`fit_multichannel`](../../choosing/#many-sensors).

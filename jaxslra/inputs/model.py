@@ -125,7 +125,7 @@ def _times(
     dt, times = options["dt"], options["times"]
     noise_sd = as_noise_level(options["noise_sd"], "noise_sd", batch)
     if times is None:
-        check_labels(given, "x")
+        check_labels(given, "x", "Give `fit_model` the times as numbers, as in times=x.index")
         dt = None if dt is None else as_step(dt)
         t = np.arange(float(n)) * (1 if dt is None else dt)
         return t, Layout(multichannel, dt=dt, noise_sd=noise_sd)

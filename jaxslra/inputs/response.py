@@ -67,10 +67,10 @@ def validate_response(
     n, has_own = data.x.shape[-1], multichannel and not multi_input
     values = as_input(input, data.x.shape[:-1] if has_own else data.batch, multi_input)
     if values.shape[-1] != n:
-        raise ValueError(
-            f"`input` has {values.shape[-1]} samples, but `x` has {n}. Both start at the "
-            "same time: cut the input, or pad it with zeros at its end."
-        )
+        remedy = "Both start at the same time: cut the input, or pad it with zeros at its end."
+        if values.shape[-2:-1] == (n,):
+            remedy = "Time runs along the last axis: pass its transpose."
+        raise ValueError(f"`input` has {values.shape[-1]} samples, but `x` has {n}. {remedy}")
     if jnp.iscomplexobj(values) and not jnp.iscomplexobj(data.x):
         raise TypeError("`input` is complex, but `x` is real. Pass x + 0j for a complex model.")
     is_paired = not multi_input and values.ndim > 1 and values.shape[-2] != 1

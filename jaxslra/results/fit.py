@@ -44,8 +44,8 @@ class Fit(Modal):
         cost: `(x - signal)ᴴ W (x - signal)`, or the `loss`, which equals it for small residuals.
         status: A `Status` code.
         iterations: The steps that the winning descent took.
-        stationarity: The share of the residual's W-norm that lies in the tangent space
-            (Lemma 3.2), beyond what rounding explains. It is zero at a minimum.
+        stationarity: The share of the residual's W-norm that lies in the tangent space,
+            beyond what rounding explains. It is zero at a minimum.
     """
 
     # The unit of time, where an uneven index set it.
@@ -85,8 +85,8 @@ class Fit(Modal):
         differentiable in `t` too. A mode that decays fast is very large before the first sample.
 
         Args:
-            t: A number, or shape `(..., count)`, in the fit's unit. The first sample is at
-                `times[0]`, or else at 0. Leading axes broadcast to those of the batch.
+            t: A number, or shape `(..., count)`, in the fit's unit. That is the axis of `times`,
+                or else one that starts at 0. Leading axes broadcast to those of the batch.
 
         Returns:
             Shaped like `signal`, with an entry for each time along the last axis.

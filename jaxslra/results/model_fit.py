@@ -213,7 +213,7 @@ class ModelFit(Result):
         undetermined = ", ".join(entry[0] for entry in entries if entry[-1])
         notes = {
             HELD: any(entry[-2] for entry in entries),
-            f"{hidden} more channels": hidden > 0,
+            f"Not shown: {hidden} of {len(amplitudes)} sets of amplitudes": hidden > 0,
             f"Warning: the data does not determine {undetermined}. The model has "
             f"{self._ILL_CONDITIONED} Drop what is surplus, or fix it.": undetermined,
         }

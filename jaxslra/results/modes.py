@@ -164,7 +164,7 @@ def table(modes: Modes, errors: Modes | None = None, held: np.ndarray | None = N
     notes = {
         _UNRESOLVED: unresolved.any(),
         HELD: any("†" in cell for column in cells.values() for cell in column),
-        f"{hidden} more channels": hidden > 0,
+        f"Not shown: {hidden} of {len(places)} sets of amplitudes": hidden > 0,
     }
     rows = [list(cells), *map(list, zip(*cells.values(), strict=True))]
     return [], rows, [note for note, shown in notes.items() if shown]

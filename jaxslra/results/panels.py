@@ -17,6 +17,8 @@ FINE_GRID = 32
 LONGEST_GRID = 2**23
 # The spectrum of white noise passes this many times its upper quartile in one bin of 4e9.
 PEAK = 4.0
+# An input is weak below this share of its highest power.
+WEAK_INPUT = 1e-4
 
 
 def real_rows(values: np.ndarray) -> np.ndarray:
@@ -29,14 +31,17 @@ def real_rows(values: np.ndarray) -> np.ndarray:
 
 
 def draw_series(
-    top: "Axes", t: np.ndarray, x: np.ndarray, curve: np.ndarray, band: np.ndarray
+    top: "Axes", t: np.ndarray, x: np.ndarray, curve: np.ndarray, band: np.ndarray, names: list[str]
 ) -> None:
-    """Rows of data and their fits. `t`, `curve` and `band` go on beyond `x` for a forecast."""
+    """Rows of data and their fits. `t`, `curve` and `band` go on beyond `x` for a forecast.
+
+    `names` label the fits of the first rows.
+    """
     n = x.shape[1]
     for k, (data, fitted) in enumerate(zip(x, curve, strict=True)):
         color, hidden = f"C{k % 10}", "_" * bool(k)
         top.plot(t[:n], data, **_dots(x, k), label=hidden + "data")
-        top.plot(t[:n], fitted[:n], color=color, lw=1, label=hidden + "fit")
+        top.plot(t[:n], fitted[:n], color=color, lw=1, label=names[k] if k < len(names) else None)
         if len(t) > n:
             style: dict[str, Any] = {"color": "C1"} if len(x) == 1 else {"color": color, "ls": "--"}
             top.plot(t[n - 1 :], fitted[n - 1 :], lw=1, **style, label=hidden + "forecast")
@@ -52,6 +57,21 @@ def draw_series(
         top.set_ylim(low - 0.05 * (high - low), high + 0.2 * (high - low))
     top.legend(loc="upper left", ncols=4, frameon=False)
     top.tick_params(labelbottom=False)
+
+
+def shade_weak_input(axes: "Axes", inputs: np.ndarray, cycles: np.ndarray, dt: float) -> bool:
+    """Shade the frequencies that no input excites, where a gain is a guess. Whether any are."""
+    from scipy.signal import welch
+
+    rows = inputs.reshape(-1, inputs.shape[-1])
+    rows = rows / (abs(rows).max(axis=1, keepdims=True) + 1e-300)
+    grid, power = welch(rows, nperseg=min(rows.shape[1], 256), detrend=False, return_onesided=False)
+    is_weak = (power < WEAK_INPUT * power.max(axis=1, keepdims=True)).all(axis=0)
+    is_weak = np.interp(cycles, grid, is_weak, period=1) > 0.5
+    style: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "color": "0.9", "lw": 0}
+    if is_weak.any():
+        axes.fill_between(cycles / dt, 0, 1, where=is_weak, label="input below -40 dB", **style)
+    return bool(is_weak.any())
 
 
 def draw_residual(axes: "Axes", t: np.ndarray, residual: np.ndarray, label: str) -> None:

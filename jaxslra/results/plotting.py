@@ -119,7 +119,8 @@ def _draw_fit(top: Axes, bottom: Axes, fit: Result, x: Any, dt: Any, forecast: i
     t = (fit._shared_times(steps, dt) if dates is None else dates)[order]
     dof = np.inf if estimate.chi_square is not None else max(int(fit.dof), 1)
     rows, band = panels.real_rows(data)[:, order[:n]], stdtrit(dof, QUANTILE) * np.atleast_2d(error)
-    panels.draw_series(top, t, rows, panels.real_rows(curve)[:, order], band[:, order])
+    names = _row_names(data)
+    panels.draw_series(top, t, rows, panels.real_rows(curve)[:, order], band[:, order], names)
     if estimate.of_counts is not None and (rows > 0).any():
         top.set(yscale="log", ylim=(np.min(rows[rows > 0]) / 3, 5 * np.nanmax(rows)))
     residual = panels.real_rows(fit._each(_weighted_residual, run=evaluate_on_host))
@@ -132,6 +133,14 @@ def _draw_fit(top: Axes, bottom: Axes, fit: Result, x: Any, dt: Any, forecast: i
         f"{size}, cost {float(fit.cost):.6g}, {Status(int(fit.status)).name.lower()}{parts}"
     )
     bottom.set_xlabel("" if dates is not None else "sample" if _is_counted(fit, dt) else "time")
+
+
+def _row_names(data: np.ndarray) -> list[str]:
+    """A name for each of `panels.real_rows`, or one for all if they are many."""
+    parts = ["real part", "imaginary part"] if np.iscomplexobj(data) else [""]
+    channels = [f"channel {k}" for k in range(len(data))] if data.ndim > 1 else [""]
+    names = [", ".join(filter(None, (channel, part))) for part in parts for channel in channels]
+    return names if 1 < len(names) <= MOST_LABELS else ["fit"]
 
 
 def _weighted_residual(estimate: Estimate) -> np.ndarray:
@@ -164,7 +173,9 @@ def _draw_bode(gain: Axes, phase: Axes, response: Response, dt: Any) -> None:
         label = ", ".join(f"{name} {k}" for name, k in zip(names, at, strict=True))
         gain.plot(cycles / _step(response, dt), abs(values[at]), lw=1, label=label)
         phase.plot(cycles / _step(response, dt), np.degrees(np.unwrap(np.angle(values[at]))), lw=1)
-    if names and len(gain.lines) <= MOST_LABELS:
+    inputs = np.asarray(response._terms.input)
+    is_shaded = panels.shade_weak_input(gain, inputs, cycles, _step(response, dt))
+    if (names or is_shaded) and len(gain.lines) <= MOST_LABELS:
         gain.legend(frameon=False)
     gain.set(title="Frequency response", ylabel="gain", xscale="linear" if is_complex else "log")
     gain.set_yscale("log" if values.any() else "linear")

@@ -168,6 +168,16 @@ def test_select_rank_chooses_the_order_and_draws_its_diagram():
     plt.close("all")
 
 
+def test_a_plot_names_its_channels_and_shades_what_the_input_lacks():
+    x = np.array([two_decays(np.array([0.03, 0.2, 3, 7, 0, 0]))] * 2) + 0.05 * NOISE[:2]
+    series, _, gain, _ = jaxslra.plot(jaxslra.fit_response(x, PULSE, 2, multichannel=True), x).axes
+    assert [text.get_text() for text in series.get_legend().texts][1:] == ["channel 0", "channel 1"]
+    # The pulse's power is exp(-(2π·2.5·f)²).
+    edge = gain.collections[0].get_paths()[0].vertices[:, 0].min()
+    assert edge == pytest.approx(np.sqrt(np.log(1e4)) / (5 * np.pi), rel=0.05)
+    plt.close("all")
+
+
 def test_the_order_is_scored_on_the_whitened_residual():
     coloured = scipy.signal.lfilter([0.1], [1, -0.95], NOISE[1])
     x = scipy.signal.lfilter([0, 1, 0.5], [1, -1.5, 0.7], NOISE[0]) + coloured

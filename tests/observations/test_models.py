@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from models import FAMILIES, T, cost_ratio, decays, harmonics, phosphorus, scipy_fit, stretched
@@ -230,6 +231,12 @@ def test_the_stars_periods(reference):
     options = {"times": padded["day"], "weights": padded["error"] ** -2}
     result = jaxslra.fit_model(x, harmonics, {"f": Parameter(low=1 / 1.2, high=5)}, **options)
     assert np.sum(abs(result.params["f"] * padded["period"][:, 0] - 1) < 1e-4) >= 29
+
+
+@pytest.mark.quick
+def test_an_uneven_index_is_not_taken_for_even_samples():
+    with pytest.raises(ValueError, match=r"is uneven.*times=x\.index"):
+        jaxslra.fit_model(pd.Series(X, T**2), stretched, STARTS)
 
 
 def test_a_batch_shares_what_an_unhashable_function_closes_over():

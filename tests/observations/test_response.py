@@ -164,6 +164,7 @@ def test_derivatives_and_a_status_for_a_bad_input():
     ("arguments", "error", "message"),
     [
         ({"input": INPUT[1:]}, ValueError, "199 samples, but `x` has 200.*pad"),
+        ({"input": NOISE[:2].T, "multi_input": True}, ValueError, "2 samples.*transpose"),
         ({"input": np.where(K == 7, np.nan, INPUT)}, ValueError, "missing.*index 7"),
         ({"input": 0 * INPUT}, ValueError, "all zero.*use `fit`"),
         ({"input": K > 197, "x": np.where(MISSING, np.nan, 1)}, ValueError, "all zero before"),

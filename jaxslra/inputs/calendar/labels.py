@@ -17,12 +17,17 @@ _TIMES = ("datetime64", "datetime", "date", "period", "timedelta64")
 _MOSTLY = 0.9
 
 
-def check_labels(value: Any, name: str) -> None:
-    """Check that time runs along the last axis, in even steps, as far as labels tell."""
+def check_labels(value: Any, name: str, remedy: str | None = None) -> None:
+    """Check that time runs along the last axis, in even steps, as far as labels tell.
+
+    A caller that can use uneven times says how, in `remedy`.
+    """
     check_orientation(value, name)
     for part, label, listed in labelled_parts(value, name):
         stamps = increasing_stamps(part, label, listed)
         if stamps is not None and not is_even(stamps):
+            if remedy is not None:
+                _report(part, label, "is uneven", remedy, certain=True)
             report_uneven(part, stamps, label, listed)
 
 
