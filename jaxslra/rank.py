@@ -30,7 +30,6 @@ from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED, Poles, exponents_of
 from jaxslra.model.status import Status
-from jaxslra.observations.input import Input
 from jaxslra.options import ResponseOptions, showing
 from jaxslra.response import as_response, fit_response
 from jaxslra.results.selection import RankSelection
@@ -155,10 +154,11 @@ def _try_ranks(
 ) -> tuple[_Best, _Tried]:
     """The best rank of each series and all scores, by NumPy on the host or by JAX in a program."""
     ranks = _ranks(data)
+    scores_the_cost = data.loss is None and not data.observation.has_coloured_noise
 
     def try_rank(best: _Best, rank: Array) -> tuple[_Best, _Tried]:
         trial = dataclasses.replace(data, rank=xp.asarray(rank), hint=best.latest)
-        if best.solution is not None and data.loss is None and not _whitens(data):
+        if best.solution is not None and scores_the_cost:
             bar = _cost_to_beat(xp, data, best, rank, noise_sd)
             trial = dataclasses.replace(trial, cost_to_beat=xp.where(rank > ranks[0], bar, np.inf))
         solution = jax.tree.map(xp.asarray, solve(trial))
@@ -181,11 +181,6 @@ def _try_ranks(
         return xp.moveaxis(xp.pad(values, widths, constant_values=skipped), 0, len(data.batch))
 
     return best, jax.tree.map(for_all_ranks, tried, _Tried(np.inf, Poles(0, UNUSED)))  # type: ignore[arg-type]
-
-
-def _whitens(data: Data) -> bool:
-    """Whether the score takes the noise to be AR(1), where that pays for its parameter."""
-    return isinstance(data.observation, Input)
 
 
 def _counts(xp: ModuleType, data: Data, solution: Solution) -> tuple[Array, Array]:
@@ -215,8 +210,8 @@ def _bic(xp: ModuleType, data: Data, solution: Solution, noise_sd: Array) -> Arr
     floor = solution.rounding_cost * max(coarseness, 1) ** 2 + 1e-200
     with np.errstate(all="ignore"):
         cost = solution.cost
-        if _whitens(data):
-            # A plant's noise is seldom white, and spare modes would gain by fitting it.
+        if data.observation.has_coloured_noise:
+            # Spare modes would gain by fitting it. Take it for AR(1), if that pays for a parameter.
             cost = cost * xp.minimum((1 - solution.correlation**2) * samples ** (1 / samples), 1)
         log_variance = xp.log(xp.maximum(cost, floor) / samples) + 2 * xp.log(solution.scale)
         penalty = parameters * xp.log(samples) * samples / (samples - parameters)

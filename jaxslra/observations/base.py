@@ -47,6 +47,8 @@ class Observation(abc.ABC):
     plane: ClassVar[Plane] = Factors  # in which its poles are written
     # Whether a direct call may add missing samples, unused slots and zero channels.
     can_be_padded: ClassVar[bool] = True
+    # Whether its noise is seldom white, as a plant's. `select_rank` then allows for that.
+    has_coloured_noise: ClassVar[bool] = False
     # Only an observation whose basis reads one of these has it.
     ticks: jax.Array  # each sample's time, (n,), for `ClusterBasis`
     form: Any  # a `Form`, for `CustomBasis`

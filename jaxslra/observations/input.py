@@ -41,6 +41,8 @@ from jaxslra.search.spectrum import BinnedSpectra
 class Input(Observation):
     """x is the response of the modes to known inputs, plus any of three further terms."""
 
+    has_coloured_noise = True
+
     values: jax.Array = array("channel", "input", "time")
     offset: bool = static(default=False)
     feedthrough: bool = static(default=False)
