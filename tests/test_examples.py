@@ -56,7 +56,7 @@ def check_lifetimes(v):
 
 def check_identify(v):
     assert v["choice"].rank == 5 and v["score"] > v["ceiling"] - 1
-    np.testing.assert_allclose(v["simulated"][250:, 0], v["predicted"], atol=1e-9)
+    np.testing.assert_allclose(v["simulated"][:, 0], v["model"].simulate(v["u"]), atol=1e-9)
 
 
 def check_tied(v):

@@ -93,6 +93,13 @@ def scan(
     return jax.lax.scan(matched, start, items, reverse=reverse)
 
 
+def checkpointed(function: Callable[[], Output]) -> Callable[[], Output]:
+    """`jax.checkpoint`, but not on automatic mesh axes, where JAX 0.12 can mistype its inputs."""
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        return function
+    return jax.checkpoint(function, prevent_cse=False)
+
+
 def over_channels(function: Callable[..., Output], *args: PyTree) -> Output:
     """Map over axis 0 of `args`, one channel after another so that branches stay branches."""
     if len(jax.tree.leaves(args)[0]) > 1:

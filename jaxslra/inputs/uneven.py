@@ -105,9 +105,10 @@ def in_ticks(data: Data, options: Mapping[str, Any], sampling: Sampling) -> tupl
         # In so short a step no frequency is refused, and the limits show which ones are wanted.
         boxes = constant(with_constraints(data, options, step * SHORTEST_TICK).bounds)
         tick = tick if boxes is None else _within_reach(boxes, tick)
-    xp = namespace(tick)
     # A power of two divides the times exactly. Faulty times that are traced get their status later.
-    tick = xp.asarray(xp.ldexp(0.5, xp.frexp(xp.where(tick > 0, tick, 1.0))[1]))
+    xp = namespace(tick)
+    tick = xp.where((tick > 0) & (tick < np.inf), tick, 1.0)
+    tick = xp.asarray(tick / (2 * xp.frexp(tick)[0]))
 
     data = with_constraints(data, options, step * tick)
     bounds = data.bounds

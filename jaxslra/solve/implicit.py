@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import any_in_batch, where_each
 from jaxslra.backend.conjugate_gradients import conjugate_gradients
-from jaxslra.backend.control import cond
+from jaxslra.backend.control import checkpointed, cond
 from jaxslra.backend.settings import default_settings
 from jaxslra.engine.minimum import Minimum, Parameters
 from jaxslra.model.axes import expect
@@ -118,7 +118,7 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (minimum, finished), at = stages[1], parameters[1]
     own, second = cond(
         any_in_batch(finished),
-        jax.checkpoint(lambda: change(minimum, at), prevent_cse=False),
+        checkpointed(lambda: change(minimum, at)),
         lambda: jax.tree.map(jnp.zeros_like, (smooth, at)),
         like=problem.x,
     )

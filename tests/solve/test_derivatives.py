@@ -180,6 +180,7 @@ def test_masking_failed_series_keeps_shared_gradients_finite_and_right():
     np.testing.assert_allclose(gradient, expected, rtol=1e-6, equal_nan=False)
 
 
+@pytest.mark.first_stage
 def test_gradient_never_goes_through_the_iterations():
     def residuals(max_iter):
         def pull(x):
