@@ -198,7 +198,7 @@ class CountSurrogate(NamedTuple):
     phase: jax.Array
     mean: jax.Array
     ratio: jax.Array
-    deviance: jax.Array  # for each sample, of the signal that was last kept
+    deviance: jax.Array  # for each sample, of the signal that the search last kept
 
     @classmethod
     def start(cls, problem: Problem) -> "CountSurrogate":
@@ -240,7 +240,11 @@ class CountSurrogate(NamedTuple):
         ratio = counts / self.mean - self._factor(loss) * change
         ratio = jnp.maximum(ratio, LOSSES.to_boundary * self.ratio)
 
-        deviance, starting = _rough_deviance(problem, signal), self.phase == Phase.START
+        # Only the search reads the deviance, whose logarithms take a quarter of a round.
+        searches, starting = any_in_batch(~newton), self.phase == Phase.START
+        deviance = cond(
+            searches, lambda: _rough_deviance(problem, signal), lambda: self.deviance, signal
+        )
         plausible = LOSSES.plausible_deviance + 3 * jnp.sqrt(2 / problem.samples)
         keeps = starting | newton | (deviance < jnp.maximum(self.deviance, plausible))
         in_doubt = jnp.where(starting, deviance, self.deviance) > plausible
