@@ -44,18 +44,24 @@ def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.A
 def offers_exchange(problem: Problem, fits: Fits, best_gains: jax.Array) -> jax.Array:
     """Whether each residual offers an exchange that is worth trying."""
     signal, cost, weakest = fits.scaled_signal(problem), fits.cost, fits.weakest
+    gains, modes = best_gains * cost[:, None], fits.descents.modes
+    if not problem.observation.is_identity:
+        # Behind a pulse all real poles look alike. Their offers then say little, so any candidate
+        # is held against the weakest mode; and a negative pole can pass for a fast decay.
+        is_promising = jax.vmap(could_gain)(problem, gains, cost, weakest, weakest)
+        is_negative = ((modes.role == FREE) & modes.negative).any(axis=0)
+        return is_promising | is_negative | _may_be_aliased(problem, modes)
 
-    def is_promising(gains: jax.Array) -> jax.Array:
+    def may_gain(gains: jax.Array) -> jax.Array:
         return jax.vmap(could_gain)(problem, gains, cost, weakest, _price_of_pair(fits))
 
-    gains = best_gains * cost[:, None]
-    if problem.observation.is_identity:  # the search has read only the plain spectrum
-        undecided = jax.vmap(needs_tapers)(problem, signal, cost, weakest)
-        undecided &= (fits.descents.motion == Motion.ARRIVED) & ~is_promising(gains)
-        gains = replace_in_chunks(
-            _tapered_gains, LOCKSTEP.taper_width, undecided, gains, problem, signal, cost
-        )
-    return is_promising(gains) | _may_be_aliased(problem, fits.descents.modes)
+    # The search has read only the plain spectrum.
+    undecided = jax.vmap(needs_tapers)(problem, signal, cost, weakest)
+    undecided &= (fits.descents.motion == Motion.ARRIVED) & ~may_gain(gains)
+    gains = replace_in_chunks(
+        _tapered_gains, LOCKSTEP.taper_width, undecided, gains, problem, signal, cost
+    )
+    return may_gain(gains) | _may_be_aliased(problem, modes)
 
 
 def _tapered_gains(problem: Problem, signal: jax.Array, cost: jax.Array) -> jax.Array:

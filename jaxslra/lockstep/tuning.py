@@ -9,7 +9,7 @@ class Lockstep(NamedTuple):
     # Above this rank few series have all their modes apart, and the small matrices are no longer
     # small.
     max_rank: int = 16
-    # Behind a known input it finishes 98% of pairs of lifetimes, but only a quarter of the systems
+    # Behind a known input it finishes most pairs of lifetimes, but under a quarter of the systems
     # of order 2 to 8 in `benchmarks/observation.py`, and then delays the others.
     max_filtered_rank: int = 3
     # While modes are still missing, a descent stops at this stationarity.

@@ -50,6 +50,14 @@ def test_both_stages_give_one_response(case, monkeypatch):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-8)
 
 
+def test_a_surplus_lifetime_is_searched_for_by_the_second_stage(monkeypatch):
+    mean = 2 + np.convolve(PULSE, 30 * np.exp(-K / 20))[:200]
+    x, options = 1.0 * np.random.default_rng(0).poisson(mean, (24, 200)), CASES["counts"][2]
+    both = jaxslra.fit_response(x, PULSE, 2, **options)
+    monkeypatch.setattr(solver_choice, "suits", lambda data: False)
+    assert np.all(both.cost <= jaxslra.fit_response(x, PULSE, 2, **options).cost + 1e-4)
+
+
 def test_its_gradient_is_that_of_finite_differences():
     def summary(x, u, weights):
         response = jaxslra.fit_response(x, u, 2, offset=True, weights=weights, effort="quick")
