@@ -13,6 +13,7 @@ from jaxslra.backend.batching import (
     Output,
     batch_size,
     broadcast_batch,
+    in_chunks,
     map_series,
     over_batch,
     over_chunks,
@@ -39,7 +40,11 @@ def solve_traced(data: Data, stages: Stages) -> Solution:
 
     def of_chunk(data: Data) -> Solution:
         solve = with_batch_rule(functools.partial(_solve_batch, stages))
-        return vmap_series(implicit_solution, data, *solve(jax.lax.stop_gradient(data)))
+        differentiable = functools.partial(vmap_series, implicit_solution)
+        found = solve(jax.lax.stop_gradient(data))
+        if stages.first is None or stages.second is None:
+            return differentiable(data, *found)
+        return in_chunks(differentiable, _derivative_width(data), data, *found)
 
     return over_chunks(of_chunk, data.batch, (data, core_ndim(data)))
 
@@ -47,6 +52,14 @@ def solve_traced(data: Data, stages: Stages) -> Solution:
 def over_series(function: Callable[[Data], Output], data: Data) -> Output:
     """`function` of each series of a batch."""
     return over_batch(function, data.batch, (data, core_ndim(data)))
+
+
+def _derivative_width(data: Data) -> int:
+    """How many series run the second stage's derivative if one of them needs it."""
+    on_cpu = jax.default_backend() == "cpu"
+    samples = CHUNKS.cpu_samples if on_cpu else CHUNKS.accelerator_samples
+    # With a width of one, a batch of symbolic size would get a loop that has no transpose.
+    return max(samples // math.prod(data.x.shape[-2:]), 2)
 
 
 def _solve_batch(stages: Stages, data: Data) -> tuple[Solution, tuple[StageMinimum, ...]]:

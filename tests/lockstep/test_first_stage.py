@@ -185,6 +185,22 @@ def test_stragglers_and_hard_series_in_a_batch_get_their_own_answers(monkeypatch
     np.testing.assert_allclose((gradient * direction).sum(1), (ahead - behind) / 2e-6, rtol=2e-5)
 
 
+def test_chunks_with_and_without_a_hard_series_add_up_to_the_gradient(monkeypatch, fresh_traces):
+    monkeypatch.setattr(traced, "CHUNKS", traced.CHUNKS._replace(cpu_samples=8 * N))
+    x = np.stack([noisy(seed) for seed in range(20)])
+    x[13] = HARD[3]  # where the last two chunks overlap
+    direction = noise(x.shape, 3)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(p):
+        fit = jaxslra.fit(x + p[0] * direction, 4, weights=jnp.exp(p[1] * T / N), tol=1e-12)
+        return jnp.sum(fit.signal**3)
+
+    differences = [(loss(h)[0] - loss(-h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(loss(np.zeros(2))[1], differences, rtol=1e-6)
+
+
 def test_on_a_gpu_it_is_plain_arithmetic_with_short_loops():
     count, n = 600, 4096
 
