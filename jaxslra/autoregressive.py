@@ -16,9 +16,7 @@ from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import Array, to_real
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
-from jaxslra.backend.linalg import inverse
 from jaxslra.backend.platforms import by_available_platform
-from jaxslra.backend.precision import TINY
 from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
 from jaxslra.engine.local_model import LocalModel, least_squares_model
@@ -40,7 +38,7 @@ from jaxslra.search.newton import descend
 from jaxslra.search.steps import trust_region
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import LOW_RANK
-from jaxslra.solve.implicit import StageMinimum, implicit_solution
+from jaxslra.solve.implicit import StageMinimum, implicit_root, implicit_solution
 from jaxslra.solve.schedule import Stages
 from jaxslra.solve.second_stage import second_stage
 from jaxslra.solve.solution import Solution
@@ -129,24 +127,19 @@ def _differentiable(alternate: Callable[..., Any], data: Data) -> Solution:
         jax.lax.stop_gradient(data)
     )
     stages = (StageMinimum(minimum),)
-    identity = jnp.eye(len(found))
-
-    @default_settings
-    def score(angles: jax.Array) -> jax.Array:
-        # The signal is optimal for its weights, so the likelihood's gradient ignores its change.
-        signal = implicit_solution(_with_noise(data, angles), solution, stages).signal
-        return jax.grad(lambda a: jnp.sum(_innovations(data, signal, a) ** 2))(angles)
-
-    def tangent_solve(linear: Callable[[jax.Array], jax.Array], vector: jax.Array) -> jax.Array:
-        # jax 0.12.1 cannot differentiate `linear` once it has been through `jacfwd`.
-        hessian = jax.lax.map(linear, varying_like(identity, found)).T
-        return inverse(hessian + TINY**0.25 * identity) @ vector
-
-    angles = jax.lax.custom_root(score, found, lambda _, start: start, tangent_solve)
+    angles = implicit_root(_score, found, (data, solution, stages))
     weighted = _with_noise(data, angles)
     return dataclasses.replace(
         implicit_solution(weighted, solution, stages), weights=weighted.weights
     )
+
+
+def _score(
+    angles: jax.Array, data: Data, solution: Solution, stages: tuple[StageMinimum, ...]
+) -> jax.Array:
+    # The signal is optimal for its weights, so the likelihood's gradient ignores its change.
+    signal = implicit_solution(_with_noise(data, angles), solution, stages).signal
+    return jax.grad(lambda a: jnp.sum(_innovations(data, signal, a) ** 2))(angles)
 
 
 class _Round(NamedTuple):

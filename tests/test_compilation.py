@@ -9,7 +9,8 @@ import pytest
 from series import N, T, noisy, relative
 
 import jaxslra
-from jaxslra.backend.compilation import HAS_QUICK_GENERATOR, is_tracing
+from jaxslra.backend.arrays import is_tracing
+from jaxslra.backend.compilation import HAS_QUICK_GENERATOR
 
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 128}
 WRAPPERS = [

@@ -15,10 +15,21 @@ Array: TypeAlias = Any
 # Any nest of records, tuples and arrays. Python's types cannot express that.
 PyTree: TypeAlias = Any
 
+_PROBE = np.zeros((), np.float32)
+
 
 def namespace(array: object) -> ModuleType:
     """The library that `array` belongs to: NumPy for all that is not a JAX array."""
     return jnp if isinstance(array, jax.Array) else np
+
+
+def is_tracing(args: PyTree = ()) -> bool:
+    """Whether `args` are traced, or the caller is part of a program that is being built."""
+    leaves = jax.tree.leaves(args)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return True
+    # Inside `jit` even an operation on a constant gives a tracer. This one compiles nothing.
+    return isinstance(jax.lax.stop_gradient(_PROBE), jax.core.Tracer)
 
 
 def known_values(value: Array) -> np.ndarray | None:
@@ -55,7 +66,7 @@ def detached(tree: Tree) -> Tree:
 def _host_copy(value: Array) -> Array:
     """An un-jitted `vmap` or `grad` wraps the caller's array in a tracer. A rule can unwrap it."""
     if isinstance(value, jax.core.Tracer):
-        return _through_grad(value)
+        return value if is_tracing() else _through_grad(value)
     return value.copy() if isinstance(value, np.ndarray) else value
 
 

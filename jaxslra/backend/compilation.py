@@ -6,9 +6,8 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jaxlib.version
-import numpy as np
 
-from jaxslra.backend.arrays import PyTree
+from jaxslra.backend.arrays import PyTree, is_tracing
 from jaxslra.backend.settings import default_settings
 
 _Args = ParamSpec("_Args")
@@ -28,8 +27,6 @@ QUICK_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": SLOW_PASSES,
 }
-
-_PROBE = np.zeros((), np.float32)
 
 
 class Program(Generic[_Args, _Result]):
@@ -54,15 +51,6 @@ class Program(Generic[_Args, _Result]):
         # The options would override this setting of the user's.
         disabled = jax.config.read("jax_disable_most_optimizations")
         return self._unoptimised if disabled else self._quick
-
-
-def is_tracing(args: PyTree = ()) -> bool:
-    """Whether `args` are traced, or the caller is part of a program that is being built."""
-    leaves = jax.tree.leaves(args)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return True
-    # Inside `jit` even an operation on a constant gives a tracer. This one compiles nothing.
-    return isinstance(jax.lax.stop_gradient(_PROBE), jax.core.Tracer)
 
 
 def is_direct(args: PyTree) -> bool:

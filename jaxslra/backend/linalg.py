@@ -14,6 +14,7 @@ import numpy as np
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import sequential_vmap
 from jaxslra.backend.control import SMALL, Tree, varying_like
+from jaxslra.backend.rules import with_rule
 from jaxslra.backend.settings import default_settings
 
 # A matrix product of up to this many multiplications is quicker as a sum than as a library call.
@@ -120,27 +121,18 @@ def autocovariances(v: jax.Array, lags: int) -> list[jax.Array]:
     ]
 
 
-@jax.custom_jvp
-def inverse(matrix: jax.Array) -> jax.Array:
-    """The inverse of a square matrix."""
-    return sequential_vmap(jnp.linalg.inv)(matrix)
-
-
-@inverse.defjvp
 @default_settings
 def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     result = inverse(*primals)
     return result, -result @ tangents[0] @ result
 
 
-@jax.custom_jvp
-def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The thin QR factorisation of a tall matrix."""
-    q, r = sequential_vmap(jnp.linalg.qr)(matrix)
-    return q, r
+@with_rule(_inverse_jvp)
+def inverse(matrix: jax.Array) -> jax.Array:
+    """The inverse of a square matrix."""
+    return sequential_vmap(jnp.linalg.inv)(matrix)
 
 
-@qr.defjvp
 @default_settings
 def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     q, r = qr(*primals)
@@ -150,6 +142,13 @@ def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     lower = jnp.tril(inside, -1)
     skew = lower - adjoint(lower) + jnp.diag(jnp.diag(inside - adjoint(inside))) / 2
     return (q, r), (moved + q @ (skew - inside), (inside - skew) @ r)
+
+
+@with_rule(_qr_jvp)
+def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The thin QR factorisation of a tall matrix."""
+    q, r = sequential_vmap(jnp.linalg.qr)(matrix)
+    return q, r
 
 
 def orthonormal(columns: jax.Array) -> jax.Array:

@@ -24,6 +24,7 @@ from jaxslra.backend.control import cond, scan, while_loop
 from jaxslra.backend.host import to_device
 from jaxslra.backend.precision import require_float64
 from jaxslra.backend.pytrees import pytree
+from jaxslra.backend.rules import with_rule
 from jaxslra.backend.settings import default_settings
 
 _State = TypeVar("_State")
@@ -197,14 +198,13 @@ def with_derivative(value: Array, source: Callable[[], Array]) -> Array:
     return _with_derivative(value, source()) if isinstance(value, jax.Array) else value
 
 
-@jax.custom_jvp
-def _with_derivative(value: jax.Array, source: jax.Array) -> jax.Array:
-    return value
-
-
-@_with_derivative.defjvp
 def _with_derivative_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return _with_derivative(*primals), tangents[1]
+
+
+@with_rule(_with_derivative_jvp)
+def _with_derivative(value: jax.Array, source: jax.Array) -> jax.Array:
+    return value
 
 
 def known_determinant(value: Array, matrix: Callable[[], Array]) -> Array:
@@ -212,16 +212,15 @@ def known_determinant(value: Array, matrix: Callable[[], Array]) -> Array:
     return _determinant(value, matrix()) if isinstance(value, jax.Array) else value
 
 
-@jax.custom_jvp
-def _determinant(value: jax.Array, matrix: jax.Array) -> jax.Array:
-    return value
-
-
-@_determinant.defjvp
 @default_settings
 def _determinant_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     value = _determinant(*primals)
     return value, value * jnp.sum(lower_inverse(primals[1]).mT * tangents[1], axis=(-2, -1))
+
+
+@with_rule(_determinant_jvp)
+def _determinant(value: jax.Array, matrix: jax.Array) -> jax.Array:
+    return value
 
 
 def repeat(
@@ -277,13 +276,6 @@ def _sweep(step: Callable[[Array], Array], x: Array, like: Any = ()) -> Array:
     return while_loop(lambda state: state[1] > 0, advance, (x, jnp.int32(diagonals)), like)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _substitute(step: Callable[..., Array], arguments: tuple[Array, ...]) -> Array:
-    with _numpy_promotion():
-        return _sweep(lambda x: step(x, *arguments), jnp.zeros_like(arguments[0]), arguments)
-
-
-@_substitute.defjvp
 @default_settings
 def _substitute_jvp(step: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     x = _substitute(step, *primals)
@@ -297,6 +289,12 @@ def _substitute_jvp(step: Callable[..., Array], primals: Any, tangents: Any) -> 
         solve=lambda _, right: _sweep(lambda change: right + linear(change), right),
         transpose_solve=lambda _, right: _sweep(lambda pull: right + transposed(pull)[0], right),
     )
+
+
+@with_rule(_substitute_jvp, static=(0,))
+def _substitute(step: Callable[..., Array], arguments: tuple[Array, ...]) -> Array:
+    with _numpy_promotion():
+        return _sweep(lambda x: step(x, *arguments), jnp.zeros_like(arguments[0]), arguments)
 
 
 def sort_order(*keys: Array) -> Array:

@@ -17,7 +17,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.batching import any_in_batch, where_each
 from jaxslra.backend.conjugate_gradients import conjugate_gradients
-from jaxslra.backend.control import checkpointed, cond
+from jaxslra.backend.control import checkpointed, cond, varying_like
+from jaxslra.backend.linalg import inverse
+from jaxslra.backend.precision import TINY
+from jaxslra.backend.rules import with_rule
 from jaxslra.backend.settings import default_settings
 from jaxslra.engine.minimum import Minimum, Parameters
 from jaxslra.model.axes import expect
@@ -29,6 +32,9 @@ from jaxslra.solve.solution import Solution
 
 # Under a loss, conjugate gradients take about six steps.
 MAX_SOLVE_STEPS = 100
+
+# Of a number or a vector, and further arguments. It closes over no tracer.
+Equation = Callable[..., jax.Array]
 
 
 class StageMinimum(NamedTuple):
@@ -57,24 +63,45 @@ def implicit_solution(data: Data, solution: Solution, stages: tuple[StageMinimum
     return with_noise(solution, normalize(data, solution.scale))
 
 
+@default_settings
+def _root_jvp(equation: Equation, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    root, arguments = implicit_root(equation, *primals), primals[1]
+    push = _partial_jvp(lambda arguments: equation(root, *arguments), arguments, tangents[1])
+    _, linear = jax.linearize(lambda root: equation(root, *arguments), root)
+    if root.ndim == 0:
+        return root, -push / linear(jnp.ones_like(root))
+    # jax 0.12.1 cannot differentiate `linear` once it has been through `jacfwd`.
+    identity = jnp.eye(len(root))
+    slopes = jax.lax.map(linear, varying_like(identity, root)).T
+    return root, -inverse(slopes + TINY**0.25 * identity) @ push
+
+
+@with_rule(_root_jvp, static=(0,), symbolic_zeros=True)
+def implicit_root(equation: Equation, root: jax.Array, arguments: tuple[PyTree, ...]) -> jax.Array:
+    """A known root of `equation(root, *arguments)`, as a differentiable function of the arguments.
+
+    `jax.lax.custom_root` loses its second derivative inside a loop; see `backend/rules.py`.
+    """
+    return root
+
+
 def _with_estimated_scale(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Data:
     """The data with the estimated scale of its loss, as an implicit function of the data too."""
-    loss = expect(data.loss, Robust)
+    loss_scale = implicit_root(_scale_mismatch, solution.loss_scale, (data, solution, stages))
+    return _at_scale(data, loss_scale)
 
-    def at_scale(loss_scale: jax.Array) -> Data:
-        return dataclasses.replace(data, loss=loss.with_scale(loss_scale))
 
-    @default_settings
-    def mismatch(loss_scale: jax.Array) -> jax.Array:
-        signal = _with_derivative(at_scale(loss_scale), solution, stages).signal
-        problem = normalize(data, solution.scale)
-        sd = robust_sd(problem, signal / problem.scale) * jnp.sqrt(problem.weight_scale)
-        return loss_scale - loss.TUNING * problem.scale * sd
+def _scale_mismatch(
+    loss_scale: jax.Array, data: Data, solution: Solution, stages: tuple[StageMinimum, ...]
+) -> jax.Array:
+    signal = _with_derivative(_at_scale(data, loss_scale), solution, stages).signal
+    problem = normalize(data, solution.scale)
+    sd = robust_sd(problem, signal / problem.scale) * jnp.sqrt(problem.weight_scale)
+    return loss_scale - expect(data.loss, Robust).TUNING * problem.scale * sd
 
-    def divide(linear: Callable[[jax.Array], jax.Array], value: jax.Array) -> jax.Array:
-        return value / linear(jnp.ones_like(value))
 
-    return at_scale(jax.lax.custom_root(mismatch, solution.loss_scale, lambda _, f: f, divide))
+def _at_scale(data: Data, loss_scale: jax.Array) -> Data:
+    return dataclasses.replace(data, loss=expect(data.loss, Robust).with_scale(loss_scale))
 
 
 def _with_derivative(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Solution:
@@ -85,19 +112,10 @@ def _with_derivative(data: Data, solution: Solution, stages: tuple[StageMinimum,
     return dataclasses.replace(solution, signal=smooth.signal, cost=smooth.cost, state_space=system)
 
 
-@jax.custom_jvp
-def _at_minimum(
-    data: Data, smooth: _Smooth, stages: tuple[StageMinimum, ...], scale: jax.Array
-) -> tuple[_Smooth, tuple[Parameters, ...]]:
-    # A constant made here would not be batched, as its tangent is, and vmap needs both to be.
-    return smooth, tuple(stage.minimum.parameters for stage in stages)
-
-
 @default_settings
 def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (data, _, stages, scale), data_change = primals, tangents[0]
     smooth, parameters = _at_minimum(*primals)
-    moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(data_change)) if _is_perturbed(leaf)}
     model_moves = _is_perturbed(
         (data_change.fixed_poles, data_change.bounds, data_change.observation)
     )
@@ -105,7 +123,7 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     signal = smooth.signal * (1 / scale)
 
     def along_data(function: Callable[[Problem], PyTree]) -> PyTree:
-        return _partial_jvp(lambda data: function(normalize(data, scale)), data, moving)
+        return _partial_jvp(lambda data: function(normalize(data, scale)), data, data_change)
 
     # Unless the model moves, the data acts only through the weighted residual and the cost.
     forces = None if model_moves else along_data(lambda p: (p.score(signal).conj(), p.cost(signal)))
@@ -125,7 +143,12 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     return (smooth, parameters), (where_each(finished, own, total), (first, second))
 
 
-_at_minimum.defjvp(_at_minimum_jvp, symbolic_zeros=True)
+@with_rule(_at_minimum_jvp, symbolic_zeros=True)
+def _at_minimum(
+    data: Data, smooth: _Smooth, stages: tuple[StageMinimum, ...], scale: jax.Array
+) -> tuple[_Smooth, tuple[Parameters, ...]]:
+    # A constant made here would not be batched, as its tangent is, and vmap needs both to be.
+    return smooth, tuple(stage.minimum.parameters for stage in stages)
 
 
 def _change(
@@ -183,11 +206,10 @@ def _is_perturbed(tangents: PyTree) -> bool:
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
-def _partial_jvp(
-    function: Callable[[Data], PyTree], data: Data, moving: dict[int, jax.Array]
-) -> PyTree:
-    """The derivative of `function`, when the leaves at these places change by so much."""
-    leaves, structure = jax.tree.flatten(data)
+def _partial_jvp(function: Callable[[PyTree], PyTree], at: PyTree, change: PyTree) -> PyTree:
+    """The derivative of `function` along a change, some of whose leaves are symbolic zeros."""
+    leaves, structure = jax.tree.flatten(at)
+    moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(change)) if _is_perturbed(leaf)}
 
     def of_moving(values: dict[int, jax.Array]) -> PyTree:
         merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]

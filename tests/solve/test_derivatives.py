@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 from series import CLEAN, GAPS, POLES, N, T, noise, noisy, relative, with_conjugates
 
 import jaxslra
+from jaxslra.solve.implicit import implicit_root
 
 X = noisy(sd=0.8, gaps=GAPS)
 TIGHT = {"tol": 1e-13}
@@ -125,6 +126,32 @@ def test_second_order_forward_and_reverse():
         relative(jax.jit(jax.hessian(loss))(origin), [(a[1] - b[1]) / 2e-5 for a, b in steps])
         < 1e-6
     )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_a_root_has_its_second_derivative_inside_a_loop(outer, shape):
+    values = np.array([0.5, 2.0, 3.0])
+
+    def cube_root(value):
+        known = jax.lax.stop_gradient(jnp.full(shape, jnp.cbrt(value)))
+        return implicit_root(lambda root, value: root**3 - value, known, (value,)).mean()
+
+    second = jax.jit(outer(jax.grad(lambda p: jax.lax.map(cube_root, values + p).sum())))
+    assert second(0.0) == pytest.approx(np.sum(-2 / 9 * values ** (-5 / 3)), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_second_order_in_reverse_inside_a_loop():
+    def loss(x):
+        fit = jaxslra.fit(x, 4, effort="minimal", **TIGHT)
+        return jnp.sum(fit.signal**3) + 1e3 * jnp.sum(fit.poles**2).real
+
+    batch = np.stack([noisy(seed) for seed in range(2)])
+    slope = jax.jit(jax.grad(lambda p: jax.lax.map(loss, batch + p * noise((2, N), 5)).sum()))
+    expected = (slope(1e-5) - slope(-1e-5)) / 2e-5
+    assert jax.jit(jax.grad(slope))(0.0) == pytest.approx(float(expected), rel=1e-6)
 
 
 @pytest.mark.slow
