@@ -66,6 +66,7 @@ def detached(tree: Tree) -> Tree:
 def _host_copy(value: Array) -> Array:
     """An un-jitted `vmap` or `grad` wraps the caller's array in a tracer. A rule can unwrap it."""
     if isinstance(value, jax.core.Tracer):
+        # A program that is being built holds no array to copy.
         return value if is_tracing() else _through_grad(value)
     return value.copy() if isinstance(value, np.ndarray) else value
 

@@ -108,6 +108,7 @@ def in_ticks(data: Data, options: Mapping[str, Any], sampling: Sampling) -> tupl
     # A power of two divides the times exactly. Faulty times that are traced get their status later.
     xp = namespace(tick)
     tick = xp.where((tick > 0) & (tick < np.inf), tick, 1.0)
+    # On jax 0.12, `ldexp` fails along an explicit mesh axis.
     tick = xp.asarray(tick / (2 * xp.frexp(tick)[0]))
 
     data = with_constraints(data, options, step * tick)

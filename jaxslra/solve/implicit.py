@@ -131,7 +131,7 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     total, first = change(stages[0].minimum, parameters[0])
     if len(stages) == 1:
         return (smooth, parameters), (total, (first,))
-    # The second stage is rare, so a batch pays for its derivative only if a series needs it.
+    # The second stage is rare, so a chunk pays for its derivative only if a series needs it.
     # Without the checkpoint, the other branch would have to fill this one's tables with zeros.
     (minimum, finished), at = stages[1], parameters[1]
     own, second = cond(
