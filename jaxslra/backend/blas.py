@@ -12,6 +12,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import threadpoolctl
+
 _lock = threading.Lock()
 _users: list[contextlib.ExitStack] = []
 
@@ -43,8 +46,6 @@ def _limit() -> contextlib.ExitStack:
 
 @functools.cache
 def _libraries() -> Any:
-    # JAX takes LAPACK from SciPy, which has to be loaded before it can be found.
-    import scipy.linalg  # noqa: F401
-    import threadpoolctl
-
+    # Lowering a call to LAPACK makes JAX load it, wherever this release takes it from.
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
