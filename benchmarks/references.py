@@ -10,10 +10,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxslra
+from jaxslra.backend.compilation import clear_programs
 
 EFFORTS = ["quick", "normal", "thorough"]
 SEASON = np.exp(2j * np.pi / 12)
@@ -55,7 +55,7 @@ def costs(folder: Path, effort: str) -> dict[str, float]:
         fit = jaxslra.fit(samples(name, table), rank, effort=effort, **options)
         found[", ".join([name, str(rank), *options])] = float(fit.cost)
         if rank > 8:
-            jax.clear_caches()  # Linux limits the memory maps that compiled programs hold
+            clear_programs()  # Linux limits the memory maps that compiled programs hold
     return found
 
 

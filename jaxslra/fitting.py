@@ -17,8 +17,9 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, detached, namespace
 from jaxslra.backend.compilation import Program, is_direct
-from jaxslra.backend.host import ProgressBar, to_device, to_host
+from jaxslra.backend.host import to_device, to_host
 from jaxslra.backend.namespace import constant, possibly
+from jaxslra.backend.terminal import progress_bar
 from jaxslra.inputs.options import Layout
 from jaxslra.model.axes import map_with_axes
 from jaxslra.model.data import Data
@@ -50,12 +51,12 @@ def fit_data(
         return _fit_traced(*detached((data, layout)), stages, traced_solver, presenter)
     # NumPy pads the data and presents the result, since JAX would compile for each shape.
     data, layout = to_host((data, layout))
-    with ProgressBar("fit", math.prod(data.batch), progress) as bar:
-        solution = solve_direct(data, stages, bar)
+    with progress_bar("fit", math.prod(data.batch), progress) as advance:
+        solution = solve_direct(data, stages, advance)
     return to_device(presenter(data, layout, solution))
 
 
-@functools.partial(Program, static_argnums=(2, 3, 4))
+@functools.partial(Program, static=(2, 3, 4))
 def _fit_traced(
     data: Data,
     layout: Layout,

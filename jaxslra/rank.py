@@ -19,10 +19,11 @@ from jaxslra.backend.arrays import Array, PyTree, detached
 from jaxslra.backend.batching import over_batch, where_each
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
-from jaxslra.backend.host import ProgressBar, host_scan, to_device, to_host
+from jaxslra.backend.host import host_scan, to_device, to_host
 from jaxslra.backend.namespace import constant
 from jaxslra.backend.precision import EPS
 from jaxslra.backend.settings import default_settings
+from jaxslra.backend.terminal import progress_bar
 from jaxslra.fitting import as_fit
 from jaxslra.inputs.options import Layout, require_cascade, require_no_start, validate
 from jaxslra.inputs.response import RESPONSE_OPTIONS, validate_response
@@ -96,8 +97,8 @@ def select_rank(
 
     data, layout = to_host((data, layout))
     fits, progress = len(_ranks(data)) * math.prod(data.batch), bool(given["progress"])
-    with ProgressBar("select_rank", fits, progress) as bar:
-        solve = functools.partial(solve_direct, stages=stages, bar=bar)
+    with progress_bar("select_rank", fits, progress) as advance:
+        solve = functools.partial(solve_direct, stages=stages, advance=advance)
         best, tried = _try_ranks(np, host_scan, solve, data, layout.noise_sd, None)
     rank = best.rank if data.batch else int(best.rank)
     solution = best.solution if data.batch else cropped(best.solution, data, rank)
@@ -135,7 +136,7 @@ def _select_one(stages: Stages, data: Data, noise_sd: Array) -> tuple[_Best, _Tr
     return _try_ranks(jnp, loop, solve, data, noise_sd, zeros_like_result(solve, data))
 
 
-@functools.partial(Program, static_argnums=(2, 3))
+@functools.partial(Program, static=(2, 3))
 def _select_traced(
     data: Data, layout: Layout, stages: Stages, present: Callable[..., Any]
 ) -> RankSelection:

@@ -1,5 +1,8 @@
 import gc
+import io
 import os
+import sys
+import threading
 import time
 from pathlib import Path
 
@@ -11,7 +14,7 @@ import numpy as np
 import pytest
 
 from jaxslra import solver_choice
-from jaxslra.backend.compilation import HAS_QUICK_GENERATOR, SLOW_PASSES
+from jaxslra.backend.compilation import HAS_QUICK_GENERATOR, SLOW_PASSES, clear_programs
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nothing reads the programs' source locations, which take a quarter of the time of lowering.
@@ -66,6 +69,7 @@ def is_optimised(item):
 
 def pytest_addoption(parser):
     parser.addoption("--without-first-stage", action="store_true", help="use only the second")
+    parser.addoption("--programs", type=Path, help="keep compiled programs here, for another run")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -77,11 +81,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def shared_compilation(tmp_path_factory, worker_id):
+def shared_compilation(tmp_path_factory, worker_id, pytestconfig):
     """Compile each program once for all modules and workers. A size limit turns on locking."""
     own = tmp_path_factory.getbasetemp()
-    folder = (own if worker_id == "master" else own.parent) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    folder = pytestconfig.getoption("--programs") or (own if worker_id == "master" else own.parent)
+    os.environ["JAXSLRA_CACHE_DIR"] = str(folder / "stored")
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_compilation_cache_max_size", 2**32)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
@@ -95,11 +100,32 @@ def optimisation(request):
 
 
 @pytest.fixture
-def fresh_traces():
-    """For a test that patches the solver, which a cached trace would ignore or keep."""
-    jax.clear_caches()
+def fresh_traces(monkeypatch):
+    """For a test that patches the solver, which a cached program would ignore or keep."""
+    monkeypatch.setenv("JAXSLRA_CACHE_DIR", "")
+    forget_programs()
     yield
+    forget_programs()
+
+
+def forget_programs():
     jax.clear_caches()
+    clear_programs()
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    """A function that makes standard error a terminal, on which nothing waits to be shown."""
+
+    def attach():
+        screen = io.StringIO()
+        screen.isatty = lambda: True
+        monkeypatch.setattr(sys, "stderr", screen)
+        monkeypatch.setattr("jaxslra.backend.terminal.QUIET_SECONDS", 0)
+        monkeypatch.setattr("jaxslra.backend.terminal._has_explained", threading.Event())
+        return screen
+
+    return attach
 
 
 @pytest.fixture(autouse=True)
@@ -112,5 +138,5 @@ def few_kernels():
     yield
     has_compiled = time.monotonic() - started > 0.5
     if has_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
+        forget_programs()
         gc.collect()

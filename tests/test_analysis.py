@@ -12,7 +12,6 @@ from minima import random_problem
 from series import CLEAN, GAPS, POLES, N, T, dense_projection, noise, noisy, relative
 
 import jaxslra
-from jaxslra.backend import host
 
 matplotlib.use("Agg")
 STRONG = np.array([1.4, -0.5])
@@ -108,11 +107,11 @@ def test_select_rank_finds_the_true_rank():
     np.testing.assert_allclose(relation, 0, atol=1e-10)
 
 
-def test_select_rank_scores_fit_progress_and_jit(monkeypatch, capsys):
-    monkeypatch.setattr(host, "QUIET_SECONDS", 0)
+def test_select_rank_scores_fit_progress_and_jit(terminal):
+    screen = terminal()
     x = noisy(gaps=GAPS)
     result, m = jaxslra.select_rank(x, 6), N - len(GAPS)
-    assert re.search(r"select_rank.*/6 ", capsys.readouterr().err)
+    assert re.search(r"select_rank.*/6 ", screen.getvalue())
     assert str(result).startswith("RankSelection: rank 4\n") and str(result).endswith(
         str(result.fit)
     )

@@ -1,6 +1,9 @@
 """The rules of the source tree."""
 
 import ast
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -50,3 +53,19 @@ def test_only_the_choice_of_stages_knows_the_first_stage():
 def test_only_meshes_need_a_primitive():
     users = {p.name for p in PACKAGE.glob("**/*.py") if any("Primitive" in i for i in imports(p))}
     assert users == {"meshes.py"}
+
+
+def test_the_package_imports_only_what_it_declares():
+    """A package from an extra may be imported only within a function, or for annotations."""
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    required = {re.match(r"\w+", line)[0] for line in project["dependencies"]}
+    required |= {"jaxslra", *sys.stdlib_module_names}
+    optional = {"plotting.py": extras["plot"], "panels.py": extras["plot"]}
+    optional["frames.py"] = extras["frames"]
+    for path in PACKAGE.glob("**/*.py"):
+        assert {parts[0] for parts in imports(path)} <= {*required, *optional.get(path.name, ())}
+        at_top = re.findall(
+            r"^(?:import (\w+)|from (\w+)\S* import)", path.read_text("utf-8"), re.M
+        )
+        assert set(map("".join, at_top)) <= required, path

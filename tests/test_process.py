@@ -7,23 +7,21 @@ import inspect
 import itertools
 import os
 import pkgutil
+import re
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-import scipy.linalg  # noqa: F401
-import threadpoolctl
 from series import POLES, N, noisy
 
 import jaxslra
-from jaxslra.backend import blas, compilation
+from jaxslra.backend import compilation
 from jaxslra.solve import direct
 
 ROOT = Path(__file__).parents[1]
@@ -46,62 +44,112 @@ def test_no_two_pytree_classes_have_equal_structures():
     assert all(one != other for one, other in itertools.combinations(structures, 2))
 
 
-def blas_threads():
-    return {
-        info["num_threads"]
-        for info in threadpoolctl.threadpool_info()
-        if info["user_api"] == "blas"
-    }
+def run(code, **options):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, check=True, capture_output=True, timeout=400, **options)
 
 
-@pytest.mark.quick
-def test_blas_is_restored_whichever_thread_finishes_last():
-    def on_new_thread(function, *args):
-        threads.append(ThreadPoolExecutor(1))
-        threads[-1].submit(function, *args).result()
+BLAS = """
+import threading, threadpoolctl
+from jaxslra.backend.blas import single_threaded_blas
+def threads():
+    return {i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"}
+with single_threaded_blas():
+    pass
+with threadpoolctl.threadpool_limits(2):
+    with single_threaded_blas():
+        assert threads() == {1}
+    assert threads() == {2}
 
-    # A thread that has ended no longer controls the limit that it set.
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(threadpoolctl.threadpool_limits, 2).result()
-    threads, first, second = [], blas.single_threaded_blas(), blas.single_threaded_blas()
-    try:
-        on_new_thread(first.__enter__)
-        on_new_thread(second.__enter__)
-        threads[0].submit(first.__exit__, None, None, None).result()
-        assert blas_threads() == {1}
-        threads[1].submit(second.__exit__, None, None, None).result()
-        assert blas_threads() == {2}
-    finally:
-        for pool in threads:
-            pool.shutdown()
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(threadpoolctl.threadpool_limits, 1).result()
-
-
-INTERRUPTED = """
-import signal, sys, jax, numpy, jaxslra
-signal.signal(signal.SIGINT, signal.default_int_handler)
-def announce(event, seconds, **details):
-    if event.endswith("jaxpr_to_mlir_module_duration") and {compiling}:
-        print("fit is compiling", file=sys.stderr, flush=True)
-jax.monitoring.register_event_duration_secs_listener(announce)
-jaxslra.fit(numpy.random.rand(500_000, 40), 4, init_glrr=[1] * 5, tol=0)
+# A user's limit begins during a fit, and ends after it.
+steps = threading.Barrier(2)
+def user():
+    steps.wait()
+    with threadpoolctl.threadpool_limits(1):
+        steps.wait(), steps.wait()
+before, thread = threads(), threading.Thread(target=user)
+thread.start()
+with single_threaded_blas():
+    steps.wait(), steps.wait()
+steps.wait(), thread.join()
+assert threads() == before == {2}
 """
 
 
+@pytest.mark.quick
+@pytest.mark.skipif(os.cpu_count() < 2, reason="BLAS has one thread anyway")
+def test_blas_is_limited_and_restored_beside_a_users_own_limit():
+    run(BLAS, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})
+
+
+LATE = """
+import atexit, threading, numpy, jaxslra
+def fit():
+    x = numpy.random.default_rng(0).standard_normal((2, 60))
+    print(jaxslra.fit(x[0], 4).status, jaxslra.fit(x, 4).status)
+threading.Thread(target=lambda: (threading.main_thread().join(), fit())).start()
+atexit.register(fit)
+"""
+
+
+def test_a_hard_fit_works_after_the_main_script_has_ended():
+    assert run(LATE, text=True).stdout == 2 * "0 [0 0]\n"
+
+
+INTERRUPTED = """
+import signal, sys, numpy, jaxslra
+signal.signal(signal.SIGINT, signal.default_int_handler)
+x = numpy.random.default_rng(0).standard_normal({shape})
+if {is_compiled}:
+    jaxslra.fit(x[:8] if x.ndim > 1 else x, 8, max_iter=0, {options})
+print("fit", file=sys.stderr, flush=True)
+jaxslra.fit(x, 8, {options})
+"""
+LONG_CALLS = {
+    "compiling": {"is_compiled": False, "shape": 99, "options": "method='vpgn', tol=0"},
+    "a batch": {"is_compiled": True, "shape": (500_000, 40), "options": "init_glrr=[1] * 9"},
+    "one series": {"is_compiled": True, "shape": 20_000, "options": "effort='thorough'"},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
-@pytest.mark.parametrize("compiling", [True, False], ids=["compiling", "running"])
-def test_ctrl_c_cleanly_ends_a_call_that_would_take_hours(compiling):
-    command = [sys.executable, "-c", INTERRUPTED.format(compiling=compiling)]
+@pytest.mark.parametrize("case", LONG_CALLS)
+def test_ctrl_c_cleanly_ends_a_long_call(case):
+    command = [sys.executable, "-c", INTERRUPTED.format(**LONG_CALLS[case])]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         try:
-            assert b"fit" in process.stderr.read(10)
-            time.sleep(0.2)
+            assert process.stderr.readline() == b"fit\n"
+            time.sleep(0.5)
             process.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+            assert b"KeyboardInterrupt" in process.communicate(timeout=200)[1]
             assert process.returncode == -signal.SIGINT
         finally:
             process.kill()
+
+
+@pytest.mark.quick
+def test_only_a_terminal_gets_a_bar(monkeypatch, terminal):
+    x, screen = [noisy(seed) for seed in range(3)], terminal()
+    jaxslra.fit(x, 4, progress=False)
+    assert not screen.getvalue()
+    jaxslra.fit(x, 4)
+    shown = screen.getvalue()
+    assert re.search(r"fit: .*\d/3", shown)
+    screen.isatty = lambda: False
+    jaxslra.fit(x, 4)
+    assert screen.getvalue() == shown
+    monkeypatch.setattr(sys, "stderr", None)
+    assert jaxslra.fit(x, 4).converged.all()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("package", ["matplotlib.pyplot", "scipy"])
+def test_plot_names_its_extra(monkeypatch, package):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ImportError, match=rf"needs {package}.*\.\[plot\]"):
+        jaxslra.plot(jaxslra.fit(noisy(), 4), noisy())
 
 
 @pytest.mark.quick
@@ -125,8 +173,8 @@ with jax.default_device(second):
         assert result.devices() == {first}
     assert jaxslra.fit(numpy.asarray(x), 2).signal.devices() == {second}
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-c", code], check=True, env=environment, timeout=400)
+    for _ in ("compiled", "loaded"):
+        run(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
 
 
 @pytest.mark.quick

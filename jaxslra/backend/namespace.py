@@ -143,7 +143,7 @@ def call_compiled(function: Callable[..., Any], leading: int, *arguments: Any) -
         return jax.device_get(_evaluate_compiled(function, arguments, leading, ()))
 
 
-@functools.partial(Program, static_argnums=(0, 2, 3))
+@functools.partial(Program, static=(0, 2, 3))
 def _evaluate_compiled(
     formula: Callable[..., Any],
     arguments: tuple[Any, ...],

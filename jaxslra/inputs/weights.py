@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.batching import over_batch
+from jaxslra.backend.compilation import Program
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
 from jaxslra.model.axes import core_ndim
@@ -172,8 +173,7 @@ def _checked(weights: Weights, complaint: str) -> Weights:
     return weights
 
 
-@default_settings
-@jax.jit
+@Program
 def _is_valid(weights: Weights) -> jax.Array:
     def one(weights: Weights) -> jax.Array:
         return weights.given(jnp.ones(max(weights.values.shape[-1], 1), bool))[1]

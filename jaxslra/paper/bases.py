@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import widen
 from jaxslra.backend.batching import over_batch
+from jaxslra.backend.compilation import Program
 from jaxslra.backend.linalg import pseudorandom, qr
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_integer, as_series
@@ -46,7 +47,7 @@ def hankel(x: ArrayLike, rows: int) -> jax.Array:
         raise ValueError(
             f"The matrix would have over {MAX_HANKEL_ENTRIES:,} entries. Lower `rows`."
         )
-    return windows(jnp.asarray(x), rows)
+    return _windows(x, rows)
 
 
 @default_settings
@@ -101,7 +102,10 @@ def tangent_basis(glrr: ArrayLike, n: int) -> jax.Array:
     return require_result(_bases(glrr, n, True, True), _BREAKDOWN)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+_windows = Program(windows, static=(1,), quick=False)
+
+
+@functools.partial(Program, static=(1, 2, 3), quick=False)
 def _bases(glrr: jax.Array, n: int, compensated: bool, tangent: bool) -> jax.Array:
     def one(glrr: jax.Array) -> jax.Array:
         fourier = circulant(widen(glrr), n, compensated)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxslra.backend import banded
 from jaxslra.backend.arrays import PyTree, widen
 from jaxslra.backend.batching import over_batch
+from jaxslra.backend.compilation import Program
 from jaxslra.backend.linalg import inverse, qr
 from jaxslra.backend.precision import EPS
 from jaxslra.backend.settings import default_settings
@@ -99,12 +100,12 @@ def coordinates(s: ArrayLike, rank: int, tau: int) -> tuple[jax.Array, jax.Array
     if 2 * rank >= n:
         raise ValueError(f"`rank` must be below half the {n} samples of `s`, not {rank}.")
     check_size(n, rank, written_out=True)
-    coefs = require_result(
-        _coefs_batch(s, rank, tau),
+    boundary, coefs = _coordinates_batch(s, rank, tau)
+    return boundary, require_result(
+        coefs,
         f"`s` is outside the chart: it has a gap or a rank below {rank}, or its GLRR is zero at "
         f"tau={tau}. Lower `rank`, or choose another `tau`.",
     )
-    return jnp.asarray(s)[..., boundary_indices(n, rank, tau)], coefs
 
 
 def boundary_indices(n: int, rank: int, tau: int) -> np.ndarray:
@@ -112,7 +113,7 @@ def boundary_indices(n: int, rank: int, tau: int) -> np.ndarray:
     return np.r_[:tau, n - rank + tau : n]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3, 4, 5))
+@functools.partial(Program, static=(0, 3, 4, 5), quick=False)
 def _parameterize_batch(
     function: Callable[..., jax.Array],
     boundary: jax.Array,
@@ -169,8 +170,8 @@ def _boundary_solver(coefs: jax.Array, tau: int, n: int) -> Solver:
     return solve
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _coefs_batch(s: jax.Array, rank: int, tau: int) -> jax.Array:
+@functools.partial(Program, static=(1, 2), quick=False)
+def _coordinates_batch(s: jax.Array, rank: int, tau: int) -> tuple[jax.Array, jax.Array]:
     def one(s: jax.Array) -> jax.Array:
         lagged = windows(s / jax.lax.stop_gradient(jnp.abs(s).max()), rank + 1)
         q, triangular = qr(jnp.delete(lagged, tau, axis=0).T)
@@ -178,4 +179,5 @@ def _coefs_batch(s: jax.Array, rank: int, tau: int) -> jax.Array:
         regular = 16 * EPS * jnp.linalg.norm(solver) * jnp.linalg.norm(lagged) < 1
         return jnp.where(regular, solver @ (lagged[tau] @ q), jnp.nan)
 
-    return over_batch(one, s.shape[:-1], (widen(s), 1))
+    boundary = s[..., boundary_indices(s.shape[-1], rank, tau)]
+    return boundary, over_batch(one, s.shape[:-1], (widen(s), 1))

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import PyTree, detached, widen
 from jaxslra.backend.batching import over_batch
+from jaxslra.backend.compilation import Program
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_choice, as_series
 from jaxslra.inputs.glrr import as_coefs, as_glrr, check_gamma, common_batch, require_result
 from jaxslra.inputs.weights import as_weights
 from jaxslra.model.axes import core_ndim
-from jaxslra.model.glrr import apply_relation, spread_relation
+from jaxslra.model.glrr import apply_relation, insert_pivot, spread_relation
 from jaxslra.model.weights import Weights
 from jaxslra.paper.projectors import (
     PROJECTIONS,
@@ -63,10 +64,9 @@ def project(
         [0.3 1.1 1.9 2.7]
     """
     derivative = as_choice(derivative, "derivative", ("analytic", "autodiff"))
-    x = as_series(x, real=True)
-    glrr = as_glrr(glrr, x.shape[-1])
+    series = as_series(x, real=True)
     function = _project if derivative == "analytic" else _project_directly
-    return _run(function, x, glrr, weights, method)
+    return _run(function, series, as_glrr(glrr, series.shape[-1]), weights, method)
 
 
 @default_settings
@@ -96,24 +96,20 @@ def vpgn_jacobian(
         >>> jaxslra.vpgn_jacobian(np.arange(10.0) ** 2, [-1.0, 2.0], tau=2).shape
         (10, 2)
     """
-    x = as_series(x, real=True)
-    coefs, tau = as_coefs(coefs, tau, x.shape[-1])
-    # `jnp.insert` scatters, which JAX cannot type on an explicitly sharded batch.
-    before, after = jnp.split(widen(coefs), [tau], axis=-1)
-    glrr = jnp.concatenate([before, jnp.full_like(coefs[..., :1], -1, float), after], axis=-1)
-    return jnp.delete(_run(_jacobian, x, glrr, weights, method), tau, axis=-1)
-
-
-Operation = Callable[[str, jax.Array, jax.Array, Weights], jax.Array]
+    series = as_series(x, real=True)
+    free, tau = as_coefs(coefs, tau, series.shape[-1])
+    return _run(_jacobian, series, free, weights, method, tau)
 
 
 def _run(
-    function: Operation,
-    x: ArrayLike,
-    glrr: ArrayLike,
+    function: Callable[..., jax.Array],
+    x: jax.Array,
+    glrr: jax.Array,
     weights: ArrayLike | Weights | None,
     method: str,
+    *static: int,
 ) -> jax.Array:
+    """`function(method, *static, x, glrr, weights)` for each series. It raises on a breakdown."""
     method = as_choice(method, "method", PROJECTIONS)
     batch = common_batch(x=x, glrr=glrr)
     spec = detached(as_weights(weights, x, batch))
@@ -127,23 +123,23 @@ def _run(
         "roots cluster too tightly for this length. Use method='s-vp-h', or `fit` with "
         "`fixed_poles`, which does not depend on the coefficients."
     )
-    result = _run_batch(x, glrr, spec, function, method, batch)
+    result = _run_batch(x, glrr, spec, function, (method, *static), batch)
     return require_result(result, f"The projection broke down. {cause}")
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(Program, static=(3, 4, 5), quick=False)
 def _run_batch(
     x: jax.Array,
     glrr: jax.Array,
     weights: Weights,
-    function: Operation,
-    method: str,
+    function: Callable[..., jax.Array],
+    static: tuple[str | int, ...],
     batch: tuple[int, ...],
 ) -> jax.Array:
     def one(x: jax.Array, glrr: jax.Array, weights: Weights) -> jax.Array:
         weights, valid = weights.given(~jnp.isnan(x))
         clean = widen(jnp.where(jnp.isfinite(x), x, 0))
-        result = function(method, clean, widen(glrr), weights)
+        result = function(*static, clean, widen(glrr), weights)
         return jnp.where(valid & ~jnp.isinf(x).any(), result, jnp.nan).astype(x.dtype)
 
     return over_batch(one, batch, (x, 1), (glrr, 1), (weights, core_ndim(weights)))
@@ -181,7 +177,8 @@ def _project_jvp(method: str, primals: PyTree, tangents: PyTree) -> tuple[PyTree
     return jnp.where(sound, signal, jnp.nan), change
 
 
-def _jacobian(method: str, x: jax.Array, glrr: jax.Array, weights: Weights) -> jax.Array:
-    solver, signal, sound = _solve(method, x, glrr, weights)
-    parts = jacobian_parts(solver, solver, x, signal, len(glrr) - 1)
-    return jnp.where(sound, (parts.jac_perp + parts.jac_parallel).T, jnp.nan)
+def _jacobian(method: str, tau: int, x: jax.Array, coefs: jax.Array, weights: Weights) -> jax.Array:
+    solver, signal, sound = _solve(method, x, insert_pivot(coefs, tau), weights)
+    parts = jacobian_parts(solver, solver, x, signal, len(coefs))
+    rows = jnp.delete(parts.jac_perp + parts.jac_parallel, tau, axis=0)
+    return jnp.where(sound, rows.T, jnp.nan)

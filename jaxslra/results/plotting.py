@@ -41,7 +41,7 @@ def plot(
     *,
     forecast: int | None = None,
 ) -> Figure:
-    """Draw a result with its data. It needs matplotlib, which the `plot` extra installs.
+    """Draw a result with its data. It needs matplotlib and SciPy, which the `plot` extra installs.
 
     Each fit shows the data, the signal with its 95% band, and the residual, which is weighted
     under weights. The band takes Student's t unless the noise level is known. Counts have a log
@@ -72,8 +72,12 @@ def plot(
     """
     try:
         import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError("`plot` needs matplotlib: run `pip install matplotlib`.") from None
+        import scipy  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            f"`plot` needs {error.name}. Install jaxslra with its `plot` extra: in a checkout, run "
+            '`pip install ".[plot]"`.'
+        ) from None
     result = fit.fit if isinstance(fit, RankSelection) else fit
     if not isinstance(result, Result):
         remedy = "Pass result.fit." if hasattr(fit, "fit") else "Call plot(fit, x)."

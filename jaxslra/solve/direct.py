@@ -16,8 +16,8 @@ from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.backend.compilation import Program, default_device
-from jaxslra.backend.host import ProgressBar, in_threads
-from jaxslra.backend.settings import default_settings
+from jaxslra.backend.host import in_threads
+from jaxslra.backend.terminal import Advance
 from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.solve.padding import capacity_for, padded
@@ -33,24 +33,26 @@ from jaxslra.solve.solution import Solution, cropped
 from jaxslra.solve.tuning import CHUNKS
 
 
-def solve_direct(data: Data, stages: Stages, bar: ProgressBar) -> Solution:
+def solve_direct(data: Data, stages: Stages, advance: Advance) -> Solution:
     """The solution for each series of NumPy data.
 
     Its arrays are NumPy's or JAX's, and none is the caller's.
     """
     if not data.batch:
-        solution, _ = schedule(_Series(stages, padded(data, capacity_for(data, 1)), bar), stages)
-        bar.advance(fits=1)
+        solution, _ = schedule(
+            _Series(stages, padded(data, capacity_for(data, 1)), advance), stages
+        )
+        advance(1)
         return cropped(solution, data)
-    solution, _ = schedule(_Batch(stages, _flattened(data), bar), stages)
+    solution, _ = schedule(_Batch(stages, _flattened(data), advance), stages)
     return jax.tree.map(lambda leaf: leaf.reshape(data.batch + leaf.shape[1:]), solution)
 
 
 class _Host:
     """What the host's executors share."""
 
-    def __init__(self, stages: Stages, data: Data, bar: ProgressBar) -> None:
-        self.data, self._stages, self._bar = data, stages, bar
+    def __init__(self, stages: Stages, data: Data, advance: Advance) -> None:
+        self.data, self._stages, self._advance = data, stages, advance
 
     def repeat(self, count: int, step: Callable[[Array, Any], Outcome]) -> Outcome:
         outcome: Any = None
@@ -72,23 +74,21 @@ class _Series(_Host):
         if first is not None and first.finished:
             return first.solution, None
         with single_threaded_blas():
-            program = functools.partial(_second, self._stages.second)
-            [(_, outcome)] = in_threads(program, [data], self._bar)
-        return outcome.solution, None
+            return jax.block_until_ready(_second(self._stages.second, data).solution), None
 
 
 class _Batch(_Host):
     """The `Executor` of a flat batch. It pads each chunk, and keeps its results in NumPy."""
 
-    def __init__(self, stages: Stages, data: Data, bar: ProgressBar) -> None:
-        super().__init__(stages, data, bar)
+    def __init__(self, stages: Stages, data: Data, advance: Advance) -> None:
+        super().__init__(stages, data, advance)
         self._rows = np.arange(len(data.x))
         capacity = capacity_for(data, len(data.x))
         self._width = _first_width(len(data.x), capacity.channel * capacity.time)
         self.has_several_chunks = len(data.x) > self._width > 1
 
     def run_first(self, before: Any, may_defer: Array) -> Outcome:
-        program = _first if self._width == 1 else _first_of_batch
+        program: Any = _first if self._width == 1 else _first_of_batch
         first = functools.partial(program, self._stages.first, np.array(may_defer))
         rows = self._rows if before is None else np.flatnonzero(before.deferred)
         data, is_final = _at_one_effort(self.data), not self._stages.second_for_all
@@ -129,17 +129,16 @@ class _Batch(_Host):
             return aligned_empty((len(self._rows), *leaf.shape[1:]), leaf.dtype)
 
         chunks = [rows[k : k + width] for k in range(0, len(rows), width)]
-        for own, outcome in in_threads(on_rows, chunks, self._bar):
+        for own, outcome in in_threads(on_rows, chunks):
             outcome = outcome._replace(solution=cropped(outcome.solution, data))
             outcome = jax.tree.map(lambda v: np.asarray(v)[None if width == 1 else ...], outcome)
             results = jax.tree.map(allocate, outcome) if results is None else results
             for array, leaf in zip(*map(jax.tree.leaves, (results, outcome)), strict=True):
                 array[own] = leaf[: len(own)]
-            self._bar.advance(fits=is_final * int(results.finished[own].sum()))
+            self._advance(is_final * int(results.finished[own].sum()))
         return results
 
 
-@default_settings
 def _first_program(stage: FirstStage, may_defer: np.ndarray, data: Data) -> Outcome:
     batch = data if data.batch else jax.tree.map(lambda leaf: leaf[None], data)
     outcome = stage(broadcast_batch(batch), may_defer)._replace(minimum=None)
@@ -147,11 +146,11 @@ def _first_program(stage: FirstStage, may_defer: np.ndarray, data: Data) -> Outc
 
 
 # One series is worth the quicker compiler, and a batch the one whose code is twice as fast.
-_first: Any = Program(_first_program, static_argnums=0)
-_first_of_batch = jax.jit(_first_program, static_argnums=0)
+_first: Any = Program(_first_program, static=(0,))
+_first_of_batch = Program(_first_program, static=(0,), quick=False)
 
 
-@functools.partial(Program, static_argnums=0)
+@functools.partial(Program, static=(0,))
 def _second(stage: SecondStage, data: Data) -> Outcome:
     solution = (map_series(stage, data) if data.batch else stage(data))[0]
     return Outcome(solution, None, np.ones(data.batch, bool), np.zeros(data.batch, bool))

@@ -1,34 +1,19 @@
 """Direct calls share a few padded programs, and neither padding nor missing ends change a fit."""
 
-import contextlib
 import re
 
 import jax
 import numpy as np
 import pytest
+from compilations import compilations
 from dense_weights import BUILD, weight_values
 from minima import random_problem
 from problems import data_of
 from series import N, T, noise, noisy, relative
 
 import jaxslra
-from jaxslra.backend import host
 from jaxslra.model.weights import Autoregressive, Diagonal, Precision
 from jaxslra.solve import padding
-
-
-@contextlib.contextmanager
-def compilations(step="jaxpr_to_mlir_module_duration"):
-    """A list with an entry for each program that is built, or fetched from the persistent cache."""
-    found, active = [], [True]
-
-    def listen(event, duration, **details):
-        if active and event.endswith(step):
-            found.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield found
-    active.clear()
 
 
 def answer(fit, steps=10):
@@ -36,9 +21,9 @@ def answer(fit, steps=10):
     return jax.device_get(parts)
 
 
+@pytest.mark.usefixtures("fresh_traces")
 def test_forty_answers_take_two_programs_for_each_stage():
     rng = np.random.default_rng(0)
-    jax.clear_caches()
     with compilations() as found:
         for k in range(40):
             t = np.arange(rng.integers(200, 2001) if k else 200)
@@ -154,12 +139,3 @@ def test_the_advised_rank_is_the_highest_that_is_accepted(n, rank):
 def test_select_rank_says_when_it_chose_the_limit():
     assert "`max_rank` itself" in str(jaxslra.select_rank(noisy(), 4))
     assert "`max_rank` itself" not in str(jaxslra.select_rank(noisy(), 6))
-
-
-def test_a_bar_shows_unless_it_is_turned_off(monkeypatch, capsys):
-    monkeypatch.setattr(host, "QUIET_SECONDS", 0)
-    x = [noisy(seed) for seed in range(3)]
-    jaxslra.fit(x, 4, progress=False)
-    assert not capsys.readouterr().err
-    jaxslra.fit(x, 4)
-    assert re.search(r"fit: .*\d/3", capsys.readouterr().err)

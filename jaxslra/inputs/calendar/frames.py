@@ -149,5 +149,7 @@ def _pandas() -> ModuleType:
     try:
         import pandas
     except ImportError:
-        raise ImportError("`to_frame` needs pandas: run `pip install pandas`.") from None
+        raise ImportError(
+            "`to_frame` needs pandas. Run `pip install pandas`, or install the `frames` extra."
+        ) from None
     return pandas
