@@ -4,12 +4,14 @@ The expected values come from the formulas that made the data, and from dense li
 """
 
 import inspect
+import pickle
 
 import jax
 import matplotlib
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 from dense_weights import ar_covariance, from_bands
 from series import CLEAN, POLES, N, T, dense_projection, exponentials, noise, noisy
 
@@ -282,3 +284,80 @@ def test_a_response():
     batch = jaxslra.fit_response([x, 2 * x], u, 1, offset=True)
     assert len(batch) == 2 and isinstance(batch[1], jaxslra.Response)
     close(jax.tree.map(lambda leaf: leaf[1], batch).offset, 10, rtol=1e-10)
+
+
+THIRD_RELEASE = {
+    "fit": "x, rank, *, noise_sd=None",
+    "fit_model": "x, columns, params, *, amplitudes='any', multichannel=False, times=None, "
+    "dt=None, weights=None, loss='squared', loss_scale=None, noise_sd=None, effort='normal', "
+    "tol=1e-10, progress=True",
+    "fit_response": "x, input, rank, *, delay=None, periodic=False, multi_input=False",
+    "select_rank": "x, max_rank, *, input=None, offset=False, transient=False, delay=None",
+    "parameterize": "boundary, coefs, tau, n, *, derivative='analytic'",
+    "Parameter": "start=None, low=None, high=None",
+    "Fit.modes": "self, dt=None, *, origin=None, like=None",
+    "Fit.mode_errors": "self, dt=None, *, origin=None, like=None",
+    "Response.simulate": "self, input, *, transient=False",
+    "Response.to_frame": "self, x",
+    "ModelFit.predict": "self, t",
+    "ModelFit.predict_errors": "self, t",
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", THIRD_RELEASE)
+def test_arguments_of_the_third_release(name):
+    released = inspect.signature(eval(f"lambda {THIRD_RELEASE[name]}: None")).parameters
+    present = inspect.signature(eval(f"jaxslra.{name}")).parameters
+    for place, old in enumerate(released.values()):
+        assert old.kind == old.KEYWORD_ONLY or list(present)[place] == old.name
+        assert old.default is old.empty or present[old.name].default == old.default
+
+
+@pytest.mark.quick
+def test_derived_modes_their_errors_and_diagnostics():
+    fit = jaxslra.fit(noisy(), 4, noise_sd=0.1)
+    modes, errors = fit.modes(origin=0, like=fit.modes()), fit.mode_errors()
+    assert isinstance(errors, jaxslra.Modes) and "frequency" in str(errors)
+    close(modes.lifetime[:2], 1 / modes.damping[:2])
+    close(modes.coefficient, modes.amplitude * np.exp(1j * modes.phase))
+    close(errors.lifetime[:2], errors.damping[:2] / modes.damping[:2] ** 2)
+    close(errors.quality[:2], errors.damping_ratio[:2] / (2 * modes.damping_ratio[:2] ** 2))
+    close(abs(errors.coefficient) ** 2, errors.amplitude**2 + (modes.amplitude * errors.phase) ** 2)
+    close(errors.to_frame().quality, errors.quality[:2])
+    assert fit.dof == N - 8 and fit.noise_sd == 0.1
+    found = fit.diagnostics()
+    assert not (found.growing | found.correlated | found.ill_conditioned | found.missed_peak)
+    close(pickle.loads(pickle.dumps(fit)).forecast(2), fit.forecast(2))
+
+
+def test_the_layer():
+    def cost(x):
+        return jaxslra.fit(x, 4, effort="minimal").cost
+
+    x = np.stack([noisy(), noisy(1)])
+    close(jax.jit(jax.vmap(jax.grad(cost)))(x), 2 * (x - jaxslra.fit(x, 4).signal), atol=1e-8)
+
+
+def test_a_model():
+    def columns(p, t):
+        return jax.numpy.stack([t**0, jax.numpy.exp(-p["rate"] * t)])
+
+    x, params = 2 + 3 * np.exp(-0.1 * T), {"rate": jaxslra.Parameter(low=0.01, high=1)}
+    result = jaxslra.fit_model(x, columns, params, amplitudes="nonnegative", noise_sd=0.1)
+    assert isinstance(result, jaxslra.ModelFit) and result.converged and "rate" in str(result)
+    close([result.params["rate"], *result.amplitudes, result.predict(900)], [0.1, 2, 3, 2], 1e-8)
+    close(result.components().sum(axis=0), x)
+    jacobian = np.stack([-3 * T * np.exp(-0.1 * T), T**0, np.exp(-0.1 * T)])
+    errors = 0.1 * np.diag(np.linalg.inv(jacobian @ jacobian.T)) ** 0.5
+    close([result.param_errors["rate"], *result.amplitude_errors], errors, rtol=1e-6)
+    close(result.predict_errors(900), errors[1], rtol=1e-6)
+
+
+def test_a_delayed_response_and_its_state_space():
+    u = noise(N)
+    x = 5 + scipy.signal.lfilter([0, 0, 0.75, 0.25], [1, -0.8], u)
+    response = jaxslra.fit_response(x, u, 1, offset=True, delay=(0, 5))
+    close([response.delay, response.delay_error, response.offset_error], [2.25, 0, 0], atol=1e-8)
+    simulated = scipy.signal.dlsim((*response.state_space(), 1), u)[1][:, 0]
+    close(simulated + 5, x, atol=1e-8)
