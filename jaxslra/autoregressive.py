@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -129,9 +130,7 @@ def _differentiable(alternate: Callable[..., Any], data: Data) -> Solution:
     stages = (StageMinimum(minimum),)
     angles = implicit_root(_score, found, (data, solution, stages))
     weighted = _with_noise(data, angles)
-    return dataclasses.replace(
-        implicit_solution(weighted, solution, stages), weights=weighted.weights
-    )
+    return replace(implicit_solution(weighted, solution, stages), weights=weighted.weights)
 
 
 def _score(
@@ -167,7 +166,7 @@ def _alternate(order: int, data: Data) -> tuple[Solution, Minimum, jax.Array]:
     def fit_signal(
         data: Data, angles: jax.Array, hint: Poles, explore: jax.Array
     ) -> tuple[Solution, Minimum]:
-        return second_stage(dataclasses.replace(_with_noise(data, angles), hint=hint), explore)
+        return second_stage(replace(_with_noise(data, angles), hint=hint), explore)
 
     def advance(state: _Round) -> _Round:
         angles = state.next_angles
@@ -180,7 +179,7 @@ def _alternate(order: int, data: Data) -> tuple[Solution, Minimum, jax.Array]:
             angles=angles,
             next_angles=next_angles,
             hint=solution.state_space.forward_poles(),
-            solution=dataclasses.replace(solution, status=status.astype(jnp.int32)),
+            solution=replace(solution, status=status.astype(jnp.int32)),
             minimum=minimum,
             settled=still & (state.number + 1 >= SEARCHING_ROUNDS),
         )
@@ -194,7 +193,7 @@ def _alternate(order: int, data: Data) -> tuple[Solution, Minimum, jax.Array]:
     short = last.solution.samples <= 2 * data.rank + order
     status = jnp.where(short & (status <= Status.STALLED), Status.TOO_FEW_SAMPLES, status)
     weights = _with_noise(data, last.angles).weights
-    solution = dataclasses.replace(last.solution, status=status.astype(jnp.int32), weights=weights)
+    solution = replace(last.solution, status=status.astype(jnp.int32), weights=weights)
     return solution, last.minimum, last.angles
 
 
@@ -219,7 +218,7 @@ def _with_noise(data: Data, angles: jax.Array) -> Data:
     """The data under AR weights. Any real `angles` give a stationary process."""
     coefs = from_partial((1 - 1e-8) * jnp.tanh(angles))
     weights = Autoregressive(values=coefs[None], modulation=data.weights.values)
-    return dataclasses.replace(data, weights=weights)
+    return replace(data, weights=weights)
 
 
 def _innovations(data: Data, signal: jax.Array, angles: jax.Array) -> jax.Array:

@@ -16,12 +16,12 @@ import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, detached, namespace
+from jaxslra.backend.axes import map_with_axes
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.host import to_device, to_host
 from jaxslra.backend.namespace import constant, possibly
 from jaxslra.backend.terminal import progress_bar
 from jaxslra.inputs.options import Layout
-from jaxslra.model.axes import map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Poisson
 from jaxslra.model.state_space import Estimate

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Unpack
 
 import jax
@@ -75,7 +75,7 @@ def fit_model(
     multichannel = as_flag(multichannel, "multichannel")
     data, layout, shapes = validate_model(x, columns, params, amplitudes, given, multichannel)
     result = fit_data(data, layout, given["progress"], present=_as_model_fit)
-    return dataclasses.replace(result, _shapes=shapes, _columns=Identity(columns))
+    return replace(result, _shapes=shapes, _columns=Identity(columns))
 
 
 def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
@@ -91,8 +91,6 @@ def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
         return xp.array(xp.broadcast_to(leaf, data.batch + leaf.shape[-1:]))
 
     # What the columns close over can be large, so the series of a batch share it.
-    function = dataclasses.replace(form.function, t=for_each(form.function.t))
+    function = replace(form.function, t=for_each(form.function.t))
     low, high = for_each(form.low), for_each(form.high)
-    return ModelFit(
-        **fields, _form=dataclasses.replace(form, function=function, low=low, high=high)
-    )
+    return ModelFit(**fields, _form=replace(form, function=function, low=low, high=high))

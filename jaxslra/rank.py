@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, NamedTuple, Unpack
 
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import Array, PyTree, detached
+from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import over_batch, where_each
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
@@ -27,7 +28,6 @@ from jaxslra.backend.terminal import progress_bar
 from jaxslra.fitting import as_fit
 from jaxslra.inputs.options import Layout, require_cascade, require_no_start, validate
 from jaxslra.inputs.response import RESPONSE_OPTIONS, validate_response
-from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED, Poles, exponents_of
 from jaxslra.model.status import Status
@@ -158,10 +158,10 @@ def _try_ranks(
     scores_the_cost = data.loss is None and not data.observation.has_coloured_noise
 
     def try_rank(best: _Best, rank: Array) -> tuple[_Best, _Tried]:
-        trial = dataclasses.replace(data, rank=xp.asarray(rank), hint=best.latest)
+        trial = replace(data, rank=xp.asarray(rank), hint=best.latest)
         if best.solution is not None and scores_the_cost:
             bar = _cost_to_beat(xp, data, best, rank, noise_sd)
-            trial = dataclasses.replace(trial, cost_to_beat=xp.where(rank > ranks[0], bar, np.inf))
+            trial = replace(trial, cost_to_beat=xp.where(rank > ranks[0], bar, np.inf))
         solution = jax.tree.map(xp.asarray, solve(trial))
         score = _bic(xp, data, solution, noise_sd)
         # The lowest rank is kept whatever its score, so that a faulty series keeps its status.

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import namespace
+from jaxslra.backend.axes import expect
 from jaxslra.backend.settings import default_settings
 from jaxslra.fitting import fit_data, result_fields
 from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.options import Layout
 from jaxslra.inputs.response import RESPONSE_OPTIONS, validate_response
-from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED
 from jaxslra.observations.delay import DelayedInput

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 import jaxslra.api
+from jaxslra.backend.axes import map_with_axes
 from jaxslra.inputs.options import validate
-from jaxslra.model.axes import map_with_axes
 from jaxslra.model.problem import normalize
 
 

@@ -1,4 +1,4 @@
-"""Loops, batching and linear algebra: the only code that knows how XLA behaves."""
+"""Loops, batching, compilation and linear algebra, with the helpers that avoid XLA's faults."""
 
 from jaxslra.backend.precision import enable_float64
 

@@ -20,11 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.axes import record, static
 from jaxslra.backend.control import fori_loop
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.local_model import Constraint
-from jaxslra.model.axes import record, static
 from jaxslra.model.boxes import ANGLE, DAMPING, Boxes
 from jaxslra.model.planes import Plane
 from jaxslra.model.poles import FIXED, FREE, Poles, reciprocal, slot_counts

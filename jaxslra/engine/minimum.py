@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.arrays import to_real
+from jaxslra.backend.axes import record, static
 from jaxslra.engine.local_model import Amplitudes, along
 from jaxslra.engine.protocol import Coefficients, Coordinates
-from jaxslra.model.axes import record, static
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace
 

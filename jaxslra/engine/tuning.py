@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxslra.backend.precision import EPS
 
 
-class Factors(NamedTuple):
+class FactorTuning(NamedTuple):
     """The factorisations of the local model."""
 
     # Directions weaker than this share of a column are rounding noise, and are held still.
@@ -23,7 +23,7 @@ class Factors(NamedTuple):
     undetermined_ratio: float = 1e10
 
 
-FACTORS = Factors()
+FACTORS = FactorTuning()
 
 
 class Cascade(NamedTuple):
@@ -78,7 +78,7 @@ class Clustering(NamedTuple):
 CLUSTERING = Clustering()
 
 
-class Custom(NamedTuple):
+class ColumnTuning(NamedTuple):
     """The user's columns."""
 
     # A column with less than this share of its norm outside a span lies in it. Rounding leaves
@@ -98,4 +98,4 @@ class Custom(NamedTuple):
     jump: float = 1e-3
 
 
-CUSTOM = Custom()
+CUSTOM = ColumnTuning()

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -79,7 +80,7 @@ def with_constraints(data: Data, options: Mapping[str, Any], dt: Any) -> Data:
             f"`bounds` leaves no damping that `{option}=True` allows. Drop one of the two. "
             "A decay has a positive damping."
         )
-    return dataclasses.replace(data, bounds=Boxes(lower, upper))
+    return replace(data, bounds=Boxes(lower, upper))
 
 
 def _named_boxes(bounds: Any) -> dict[str, Bounds]:

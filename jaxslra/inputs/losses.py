@@ -1,7 +1,7 @@
 """The checks of `loss`, `loss_scale` and `noise_sd`."""
 
-import dataclasses
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,11 +38,9 @@ def with_loss(data: Data, options: Mapping[str, Any]) -> Data:
             "noise. Pass an array of weights, or use loss='squared'."
         )
     if name in ROBUST:
-        return dataclasses.replace(
-            data, loss=ROBUST[name](as_noise_level(scale, "loss_scale", data.batch))
-        )
+        return replace(data, loss=ROBUST[name](as_noise_level(scale, "loss_scale", data.batch)))
     _check_counts(data)
-    return dataclasses.replace(data, loss=Poisson())
+    return replace(data, loss=Poisson())
 
 
 def require_squared_loss(data: Data, caller: str) -> None:

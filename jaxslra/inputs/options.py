@@ -1,7 +1,7 @@
 """Check the arguments of a fit, as far as they are known, and gather them in `Data`."""
 
-import dataclasses
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, known_values
+from jaxslra.backend.axes import array, map_with_axes, record, static
 from jaxslra.inputs.arrays import (
     as_array,
     as_choice,
@@ -32,7 +33,6 @@ from jaxslra.inputs.losses import as_noise_level, with_loss
 from jaxslra.inputs.times import sample_times
 from jaxslra.inputs.uneven import check_gridless, in_ticks, placed, require_grid
 from jaxslra.inputs.weights import as_weights, known_observed
-from jaxslra.model.axes import array, map_with_axes, record, static
 from jaxslra.model.data import Config, Data
 from jaxslra.model.poles import UNUSED, Poles, valid_poles
 from jaxslra.model.problem import enough_samples
@@ -109,8 +109,8 @@ def validate(
     init_poles, init_glrr, fixed_poles = _as_start(options, x, config.max_rank)
     has_start = init_poles is not None or init_glrr is not None
     if has_start and config.effort != "minimal":  # there is no search, so one program serves
-        config = dataclasses.replace(config, effort="normal")
-    data = dataclasses.replace(
+        config = replace(config, effort="normal")
+    data = replace(
         plain_data(x, weights, config, Even(), options),
         init_poles=init_poles,
         init_glrr=init_glrr,

@@ -68,8 +68,8 @@ def as_vectors(params: object) -> Vectors:
     start, low, high = (
         xp.concatenate([v.ravel() for v in part]) for part in zip(*triples, strict=True)
     )
-    searched = [name for name, parameter in params.items() if parameter.start is None]
-    return Vectors(shapes, start, low, high, _groups(shapes, searched))
+    without_start = [name for name, parameter in params.items() if parameter.start is None]
+    return Vectors(shapes, start, low, high, _groups(shapes, without_start))
 
 
 def as_dict(shapes: Shapes, vector: Array) -> dict[str, Array]:
@@ -129,10 +129,10 @@ def _as_triple(name: str, parameter: object) -> tuple[Array, Array, Array]:
     return (low + high) / 2 if parameter.start is None else start, low, high
 
 
-def _groups(shapes: Shapes, searched: list[str]) -> Groups:
+def _groups(shapes: Shapes, without_start: list[str]) -> Groups:
     """Each searched entry alone; and entry k of all arrays of one shape, as of one line."""
     size = sum(math.prod(shape) for _, shape in shapes)
-    places = [as_dict(shapes, np.arange(size))[name] for name in searched]
+    places = [as_dict(shapes, np.arange(size))[name] for name in without_start]
     groups: list[tuple[int, ...]] = [(int(k),) for own in places for k in own.ravel()]
     for shape in dict.fromkeys(own.shape for own in places if own.ndim):
         alike = np.array([own.ravel() for own in places if own.shape == shape])

@@ -1,7 +1,7 @@
 """Check the arguments of `fit_response`."""
 
-import dataclasses
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -85,8 +85,8 @@ def validate_response(
     columns = data.config.max_rank + source.extra_columns(data.config.max_rank)
     check_channels(n, data.x.shape[-2] * source.inputs, "`fit_response`, where each input counts")
     check_columns(n, columns, "`fit_response`")
-    layout = dataclasses.replace(layout, multi_input=multi_input, paired_inputs=is_paired)
-    return dataclasses.replace(data, observation=source), layout
+    layout = replace(layout, multi_input=multi_input, paired_inputs=is_paired)
+    return replace(data, observation=source), layout
 
 
 def with_input_axes(values: Array, multichannel: bool, multi_input: bool) -> Array:

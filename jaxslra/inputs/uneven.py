@@ -1,7 +1,7 @@
 """Bring samples at uneven times to the solver: onto a grid with gaps, or else counted in ticks."""
 
-import dataclasses
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import jax
@@ -116,7 +116,7 @@ def in_ticks(data: Data, options: Mapping[str, Any], sampling: Sampling) -> tupl
     if bounds is not None and real:
         widest = np.where(np.arange(2) == ANGLE, WIDEST_ANGLE, np.inf)
         bounds = Boxes(bounds.lower, namespace(bounds.upper).minimum(bounds.upper, widest))
-    in_a_tick = dataclasses.replace(
+    in_a_tick = replace(
         data,
         observation=Times(sampling.times / tick[..., None]),
         bounds=bounds,

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array, known_values
+from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
-from jaxslra.model.axes import core_ndim
-from jaxslra.model.weights import Autoregressive, Covariance, Diagonal, Precision, Weights
+from jaxslra.model.weights import Autoregressive, BandedCovariance, Diagonal, Precision, Weights
 
 
 @default_settings
@@ -88,7 +88,7 @@ def banded_covariance(bands: ArrayLike) -> Weights:
         >>> bool(jaxslra.fit(np.cos(0.3 * np.arange(50)), 2, weights=weights).converged)
         True
     """
-    return _from_bands(bands, Covariance)
+    return _from_bands(bands, BandedCovariance)
 
 
 def as_weights(weights: Any, x: Array, batch: tuple[int, ...]) -> Weights:
@@ -150,7 +150,7 @@ def _check_diagonal(values: np.ndarray | None, x: np.ndarray | None) -> None:
         )
 
 
-def _from_bands(bands: ArrayLike, kind: type[Precision | Covariance]) -> Weights:
+def _from_bands(bands: ArrayLike, kind: type[Precision | BandedCovariance]) -> Weights:
     bands = as_array(bands, "bands", real=True)
     if bands.ndim < 2 or not 0 < bands.shape[-2] <= bands.shape[-1]:
         raise ValueError(

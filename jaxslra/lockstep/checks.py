@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.batching import replace_in_chunks
-from jaxslra.lockstep.descent import Motion, Residual
+from jaxslra.lockstep.descent import CostAndTangent, Motion
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.sections import Sections
@@ -20,7 +20,7 @@ from jaxslra.search.stopping import Stopping, is_lost_in_rounding
 def is_sound(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> jax.Array:
     """Whether each point is a minimum, shown by arithmetic that can be trusted there."""
     problem, point, modes = engine.problem, fits.point, fits.descents.modes
-    residual = Residual(fits.cost, point.tangent)
+    residual = CostAndTangent(fits.cost, point.tangent)
     is_minimum = (stopping.stationarity(residual) <= stopping.tol) & point.convex
     in_range = modes.growth * problem.length < LOCKSTEP.max_growth
     in_range &= modes.growth * problem.window.first > -LOCKSTEP.max_growth

@@ -36,7 +36,7 @@ class Descents(NamedTuple):
     iterations: jax.Array
 
 
-class Residual(NamedTuple):
+class CostAndTangent(NamedTuple):
     """What `Stopping` reads."""
 
     cost: jax.Array
@@ -46,14 +46,14 @@ class Residual(NamedTuple):
 class _State(NamedTuple):
     theta: jax.Array  # the trial; once a series has stopped, the one that it stopped at
     step: jax.Array  # that led there from the best point
-    best: Residual
+    best: CostAndTangent
     motion: jax.Array
     iterations: jax.Array
     trials: jax.Array  # one count for all
     point: ExponentialPoint  # at the trial before
 
 
-def straggler_count(may_defer: ArrayLike, lanes: int) -> jax.Array:
+def most_deferred(may_defer: ArrayLike, lanes: int) -> jax.Array:
     """How many series a pass may defer while they still move."""
     return jnp.where(may_defer, int(LOCKSTEP.deferred_share * lanes), 0)
 
@@ -93,11 +93,11 @@ def descend(
     engine: ExponentialEngine,
     stopping: Stopping,
     start: Descents,
-    stragglers: ArrayLike,
+    max_deferred: ArrayLike,
     max_trials: ArrayLike = LOCKSTEP.max_trials,
     max_step: float = LOCKSTEP.max_step,
 ) -> tuple[Descents, ExponentialPoint]:
-    """Descend until at most `stragglers` series still move. The others end at their best point."""
+    """Descend until at most `max_deferred` series still move. The others end at their best point."""
     length = engine.problem.span
     # A cost found by subtraction stops resolving progress early, but the gradient does not.
     noise = stopping.rounding * jnp.sqrt(engine.energy)
@@ -105,7 +105,7 @@ def descend(
     def iterate(state: _State) -> _State:
         modes = start.modes._replace(theta=state.theta)
         point, best = engine.evaluate(modes), state.best
-        new = stored(Residual(jnp.maximum(engine.energy - point.explained, 0), point.tangent))
+        new = stored(CostAndTangent(jnp.maximum(engine.energy - point.explained, 0), point.tangent))
         level = (point.separation > LOCKSTEP.usable_separation) & (new.cost <= best.cost + noise)
         accepted = level & ((new.cost < best.cost) | (new.tangent < best.tangent))
         at_floor = level & (new.tangent <= stopping.rounding) & (new.tangent > best.tangent / 2)
@@ -135,13 +135,13 @@ def descend(
         )
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.trials == 0) | (jnp.sum(state.motion == Motion.MOVING) > stragglers)
+        return (state.trials == 0) | (jnp.sum(state.motion == Motion.MOVING) > max_deferred)
 
     unknown = jnp.full_like(engine.energy, np.inf)
     initial = _State(
         theta=start.modes.within(engine.problem.bounds, engine.problem.real).theta,
         step=jnp.zeros_like(start.modes.theta),
-        best=Residual(unknown, unknown),
+        best=CostAndTangent(unknown, unknown),
         motion=start.motion,
         iterations=start.iterations,
         trials=jnp.int32(0),

@@ -5,7 +5,7 @@ no LAPACK call and no loop over samples, and evaluates a whole batch in lockstep
 have the batch on their last axis. The symbols are those of docs/engine.md and `products.py`.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -109,7 +109,7 @@ class ExponentialEngine(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "ExponentialEngine":
         if problem.real:  # the blocks below then share its memory
-            problem = dataclasses.replace(problem, x=stored(problem.x))
+            problem = replace(problem, x=stored(problem.x))
         x, weights, window = problem.x, problem.weights.values, problem.window
         unit = weights.dtype == bool
         weighted = x if unit else weights * x
@@ -218,7 +218,8 @@ class ExponentialEngine(NamedTuple):
             unknown = jnp.full((3, problem.x.shape[1], len(modes.role), *modes.role.shape), np.nan)
             closed = cond(self.uniform.any(), in_closed_form, lambda: unknown, like=modes)
             serves = self.uniform & ~jnp.isnan(closed[0, 0]).any(axis=(0, 1))
-            serves |= ~jnp.isfinite(modes.theta).all(axis=0)  # nothing would
+            # Neither formula gives a result at a non-finite pole, so take the cheaper.
+            serves |= ~jnp.isfinite(modes.theta).all(axis=0)
             grams = cond(
                 serves.all(), lambda: closed, lambda: jnp.where(serves, closed, from_tables())
             )

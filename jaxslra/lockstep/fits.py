@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.minimum import Minimum
-from jaxslra.lockstep.descent import Descents, Residual
+from jaxslra.lockstep.descent import CostAndTangent, Descents
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
 from jaxslra.model.poles import FREE
 from jaxslra.model.problem import Problem
@@ -57,7 +57,7 @@ class Fits(NamedTuple):
             rounding_cost=problem.weight_scale * stopping.rounding**2,
             status=status.astype(jnp.int32),
             iterations=self.descents.iterations,
-            stationarity=stopping.stationarity(Residual(self.cost, self.point.tangent)),
+            stationarity=stopping.stationarity(CostAndTangent(self.cost, self.point.tangent)),
             correlation=self.correlation,
             state_space=jax.vmap(Minimum.state_space)(minimum, minimum.parameters, problem),
         )

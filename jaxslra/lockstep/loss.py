@@ -5,7 +5,7 @@ weights do not undo. Each later round takes a single step of Newton's method, in
 amplitudes together. A series whose surrogate asks for a longer search is handed on.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxslra.backend.batching import where_each
 from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.settings import default_settings
-from jaxslra.lockstep.descent import Descents, Motion, limited_step, straggler_count
+from jaxslra.lockstep.descent import Descents, Motion, limited_step, most_deferred
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.stage import first_stage, outcome_of
@@ -35,7 +35,7 @@ from jaxslra.solve.rounds import (
     run_rounds,
 )
 from jaxslra.solve.schedule import Outcome
-from jaxslra.solve.surrogates import Phase
+from jaxslra.solve.surrogates import RoundKind
 
 
 @default_settings
@@ -44,13 +44,13 @@ def first_stage_under_loss(data: Data, may_defer: ArrayLike) -> Outcome:
     problem = jax.vmap(normalize)(data)
     progress = jax.vmap(before_rounds)(problem, None)
     plain = jax.vmap(round_data)(data, problem, progress)
-    first = first_stage(dataclasses.replace(plain, init_poles=data.init_poles), may_defer)
+    first = first_stage(replace(plain, init_poles=data.init_poles), may_defer)
     modes = to_lanes(first.minimum.chart.basis.modes)
     theta = modes.theta.T
 
-    def after(progress: Rounds, result: Round, least_phase: Phase = Phase.NEWTON) -> Rounds:
+    def after(progress: Rounds, result: Round, least_kind: RoundKind = RoundKind.NEWTON) -> Rounds:
         following = jax.vmap(after_round)(data, problem, progress, result)
-        done = following.done | (following.surrogate.phase < least_phase)
+        done = following.done | (following.surrogate.kind < least_kind)
         done |= following.rounds > LOCKSTEP.max_rounds
         return where_each(progress.done, progress, following._replace(done=done))
 
@@ -78,8 +78,8 @@ def first_stage_under_loss(data: Data, may_defer: ArrayLike) -> Outcome:
         return result, point
 
     progress = progress._replace(poles=theta, done=~first.finished)
-    progress = after(progress, Round.of(first.solution, theta), Phase.SEARCH)
-    progress, point = run_rounds(fit_round, after, progress, straggler_count(may_defer, len(theta)))
+    progress = after(progress, Round.of(first.solution, theta), RoundKind.SEARCH)
+    progress, point = run_rounds(fit_round, after, progress, most_deferred(may_defer, len(theta)))
 
     deferred = first.deferred | ~progress.done
     motion = jnp.select(

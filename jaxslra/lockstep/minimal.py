@@ -5,7 +5,7 @@ so the arithmetic must stay finite: the modes keep within a safe box, and singul
 damped. A series that ends anywhere but at a sound minimum says so in its status.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxslra.backend.batching import where_each
 from jaxslra.backend.control import while_loop, zeros_like_result
 from jaxslra.backend.settings import default_settings
 from jaxslra.lockstep import peaks
-from jaxslra.lockstep.descent import Descents, Motion, Residual, descend
+from jaxslra.lockstep.descent import CostAndTangent, Descents, Motion, descend
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.sections import NewModes, Sections
@@ -36,7 +36,7 @@ from jaxslra.solve.schedule import Outcome
 def minimal_stage(data: Data, may_defer: ArrayLike) -> Outcome:
     """Finish every series of a batch, in which every array has the batch's axis first."""
     problem = jax.vmap(normalize)(data)
-    safe = dataclasses.replace(problem, bounds=_safe_box(problem))
+    safe = replace(problem, bounds=_safe_box(problem))
     engine = ExponentialEngine.of(safe)._replace(uniform=None, damping=MINIMAL.damping)
     stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
     start, as_given = given_modes(data, problem), jnp.array(True)
@@ -53,10 +53,10 @@ def minimal_stage(data: Data, may_defer: ArrayLike) -> Outcome:
     solution = fits.solution(problem, stopping, minimum, status)
     if problem.fixed.size or problem.bounds is not None:  # these can lie outside the safe box
         zeros = jax.tree.map(jnp.zeros_like, (solution, minimum))
-        zeros = dataclasses.replace(zeros[0], status=solution.status, scale=problem.scale), zeros[1]
+        zeros = replace(zeros[0], status=solution.status, scale=problem.scale), zeros[1]
         solution, minimum = where_each(status == Status.BREAKDOWN, zeros, (solution, minimum))
     stationarity = jnp.where(status >= Status.BREAKDOWN, 1, solution.stationarity)
-    solution = dataclasses.replace(solution, stationarity=stationarity)
+    solution = replace(solution, stationarity=stationarity)
     everyone = jnp.ones(len(status), bool)
     return Outcome(solution, minimum, finished=everyone, deferred=~everyone)
 
@@ -178,7 +178,7 @@ def _status(
     if problem.bounds is not None:
         lower, upper = modes.limits(problem.bounds, problem.real)
         held &= (modes.theta > lower) & (modes.theta < upper)
-    stationarity = stopping.stationarity(Residual(fits.cost, point.tangent))
+    stationarity = stopping.stationarity(CostAndTangent(fits.cost, point.tangent))
     separation = jnp.minimum(point.separation, point.pivots[1])
     is_sound = (separation > LOCKSTEP.sound_separation) & ~held.any(axis=0) & as_given
     status = jnp.where(is_sound, Status.CONVERGED, Status.STALLED)

@@ -5,7 +5,7 @@ its basis is well conditioned, its point is a minimum, and its residual offers n
 go to the second stage. No series affects the steps of another.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.backend.settings import default_settings
 from jaxslra.lockstep.checks import is_sound, offers_exchange
-from jaxslra.lockstep.descent import Descents, Motion, descend, straggler_count
+from jaxslra.lockstep.descent import Descents, Motion, descend, most_deferred
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.listed import has_list, in_listed_boxes, obeys_list
@@ -65,17 +65,17 @@ def first_stage(data: Data, may_defer: ArrayLike) -> Outcome:
     engine = ExponentialEngine.of(jax.vmap(normalize)(data))
     problem = engine.problem
     stopping = Stopping.for_data(engine.energy, problem.span, data.max_iter, data.tol)
-    stragglers = straggler_count(may_defer, len(data.x))
-    engine, start = _without_few_gapped(engine, given_modes(data, problem), stragglers)
+    max_deferred = most_deferred(may_defer, len(data.x))
+    engine, start = _without_few_gapped(engine, given_modes(data, problem), max_deferred)
     if data.init_poles is None:
-        fits, gain = _search(engine, stopping, start, stragglers)
+        fits, gain = _search(engine, stopping, start, max_deferred)
         may_gain = offers_exchange(problem, fits, gain)
     else:
-        fits, may_gain = _fit(engine, stopping, start, stragglers), jnp.array(False)
+        fits, may_gain = _fit(engine, stopping, start, max_deferred), jnp.array(False)
 
     settled = ~may_gain | (fits.cost <= stopping.rounding**2)
     if has_list(problem):
-        fits, is_best = _within_list(engine, stopping, fits, stragglers)
+        fits, is_best = _within_list(engine, stopping, fits, max_deferred)
         settled &= is_best
     return outcome_of(engine, stopping, fits).only(settled)
 
@@ -91,7 +91,7 @@ def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Out
     solution = fits.solution(problem, stopping, minimum, jnp.full(len(sound), Status.CONVERGED))
     system = solution.state_space
     system = system._replace(role=jnp.where(sound[:, None], system.role, np.int32(UNUSED)))
-    solution = dataclasses.replace(solution, state_space=system)
+    solution = replace(solution, state_space=system)
     deferred = (motion == Motion.DEFERRED) | (arrived & ~complete)
     return Outcome(solution=solution, minimum=minimum, finished=sound, deferred=deferred)
 
@@ -115,25 +115,25 @@ def given_modes(data: Data, problem: Problem) -> Descents:
 
 
 def _without_few_gapped(
-    engine: ExponentialEngine, start: Descents, stragglers: jax.Array
+    engine: ExponentialEngine, start: Descents, max_deferred: jax.Array
 ) -> tuple[ExponentialEngine, Descents]:
     """Defer the series with gaps if they are few, since their tables would slow all the others."""
     uniform = jnp.asarray(engine.uniform)
-    deferred = ~uniform & (jnp.sum(~uniform) <= stragglers)
+    deferred = ~uniform & (jnp.sum(~uniform) <= max_deferred)
     motion = jnp.where(deferred, np.int32(Motion.DEFERRED), start.motion)
     return engine._replace(uniform=uniform | deferred), start._replace(motion=motion)
 
 
 def _fit(
-    engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
+    engine: ExponentialEngine, stopping: Stopping, start: Descents, max_deferred: jax.Array
 ) -> Fits:
     problem = engine.problem
     tol = jnp.where(free_slots(problem, start.modes) > 0, LOCKSTEP.rough_tol, stopping.tol)
-    return Fits.at(engine, *descend(engine, stopping._replace(tol=tol), start, stragglers))
+    return Fits.at(engine, *descend(engine, stopping._replace(tol=tol), start, max_deferred))
 
 
 def _search(
-    engine: ExponentialEngine, stopping: Stopping, start: Descents, stragglers: jax.Array
+    engine: ExponentialEngine, stopping: Stopping, start: Descents, max_deferred: jax.Array
 ) -> tuple[Fits, jax.Array]:
     """Add modes and descend, until the slots are full. The last round only scans."""
     problem = engine.problem
@@ -155,9 +155,9 @@ def _search(
             )
             modes = before.modes.joined(new, all_slots(problem))
             after = Descents(modes, motion.astype(jnp.int32), before.iterations)
-            return _fit(engine, stopping, after, stragglers)
+            return _fit(engine, stopping, after, max_deferred)
 
-        done = (state.rounds > 0) & (jnp.sum(room > 0) <= stragglers)
+        done = (state.rounds > 0) & (jnp.sum(room > 0) <= max_deferred)
         fits = cond(done, lambda: state.fits, with_new_modes, like=engine)
         return _Search(fits, found.best_gains, state.rounds + 1, done)
 
@@ -169,7 +169,7 @@ def _search(
 
 
 def _within_list(
-    engine: ExponentialEngine, stopping: Stopping, free: Fits, stragglers: jax.Array
+    engine: ExponentialEngine, stopping: Stopping, free: Fits, max_deferred: jax.Array
 ) -> tuple[Fits, jax.Array]:
     """Descend from the free minimum into the listed boxes; and whether nothing else can be lower.
 
@@ -180,7 +180,7 @@ def _within_list(
     ready = (before.motion == Motion.ARRIVED) & (free_slots(problem, modes) == 0)
     motion = jnp.where(ready, jnp.where(is_clear, Motion.MOVING, Motion.FAILED), before.motion)
     start = Descents(modes, motion.astype(jnp.int32), before.iterations)
-    fits = _fit(engine, stopping, start, stragglers)
+    fits = _fit(engine, stopping, start, max_deferred)
     return fits, fits.cost - free.cost <= SCAN.close_call * free.weakest
 
 

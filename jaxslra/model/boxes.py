@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array
-from jaxslra.model.axes import array, record
+from jaxslra.backend.axes import array, record
 
 DAMPING, ANGLE = 0, 1
 # A frequency this close to Nyquist's, as a share, is it but for the rounding of the time step.

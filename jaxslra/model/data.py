@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jaxslra.model.axes import array, record, static
+from jaxslra.backend.axes import array, record, static
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.losses import Loss
 from jaxslra.model.poles import Poles

@@ -5,15 +5,15 @@ data x, a signal s and the diagonal w of its weights, which is zero where x is m
 """
 
 import abc
-import dataclasses
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.axes import array, record
 from jaxslra.backend.linalg import abs2
-from jaxslra.model.axes import array, record
 
 # A count of zero pulls the signal down without end. Every count gets this much more, which is a
 # logarithmic barrier, and costs a deviance of twice as much for each sample that it holds up.
@@ -60,7 +60,7 @@ class Robust(Loss):
         """ρ(v), ρ'(v) and v·ρ''(v)."""
 
     def with_scale(self, scale: jax.Array) -> Self:
-        return dataclasses.replace(self, scale=scale)
+        return replace(self, scale=scale)
 
     def is_valid(self, x: jax.Array, observed: jax.Array) -> jax.Array:
         return jnp.array(True) if self.scale is None else (self.scale > 0) & (self.scale < np.inf)
@@ -130,7 +130,7 @@ class Poisson(Loss):
 
     def scaled(self, x_scale: jax.Array, weight_size: jax.Array, largest: jax.Array) -> Self:
         largest = jnp.where(largest > 0, largest, 1)
-        return dataclasses.replace(self, one=1 / x_scale, largest=largest / x_scale)
+        return replace(self, one=1 / x_scale, largest=largest / x_scale)
 
     @property
     def least_count(self) -> jax.Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, shifted, widen
+from jaxslra.backend.axes import expect, record, static
 from jaxslra.backend.control import over_channels
 from jaxslra.backend.linalg import first_and_last, in_one_pass
 from jaxslra.backend.precision import power_of_two_below
-from jaxslra.model.axes import expect, record, static
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.data import Config, Data
 from jaxslra.model.losses import Loss

@@ -6,8 +6,8 @@ leading axes, and ignores what they hold at missing samples.
 """
 
 import abc
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend import banded
 from jaxslra.backend.arrays import widen
+from jaxslra.backend.axes import array, record
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond
 from jaxslra.model.autoregression import precision_root
-from jaxslra.model.axes import array, record
 
 
 class Weights(abc.ABC):
@@ -120,7 +120,7 @@ class Precision(Weights):
         return jnp.where(self.observed, self.root[..., 0, :], 0).max()
 
     def divided(self, size: jax.Array) -> "Precision":
-        return dataclasses.replace(self, root=self.root / size, gap_root=self.gap_root / size)
+        return replace(self, root=self.root / size, gap_root=self.gap_root / size)
 
     def log_determinant(self) -> jax.Array:
         """log det of the marginal W: that of the full one, less that of its missing block."""
@@ -161,7 +161,7 @@ class Autoregressive(Precision):
 
 
 @record
-class Covariance(Weights):
+class BandedCovariance(Weights):
     """A banded W⁻¹ = L Lᵀ. Missing samples get the identity's rows."""
 
     values: jax.Array = array("band", "time", default=None)
@@ -170,10 +170,10 @@ class Covariance(Weights):
 
     def given(
         self, observed: jax.Array, length: ArrayLike | None = None
-    ) -> tuple["Covariance", jax.Array]:
+    ) -> tuple["BandedCovariance", jax.Array]:
         root, valid = banded.cholesky(banded.restrict(widen(self.values), observed))
         root = jnp.where(valid, root, banded.identity(root))
-        return Covariance(root=root, observed=observed), valid
+        return BandedCovariance(root=root, observed=observed), valid
 
     def whiten(self, v: jax.Array) -> jax.Array:
         return banded.solve(self.root, _mask(self.observed, v))
@@ -184,8 +184,8 @@ class Covariance(Weights):
     def root_scale(self) -> jax.Array:
         return jnp.where(self.observed, 1 / self.root[..., 0, :], 0).max()
 
-    def divided(self, size: jax.Array) -> "Covariance":
-        return dataclasses.replace(self, root=self.root * size)
+    def divided(self, size: jax.Array) -> "BandedCovariance":
+        return replace(self, root=self.root * size)
 
 
 def _factorised(root: jax.Array, observed: jax.Array, inside: jax.Array) -> Precision:

@@ -1,16 +1,16 @@
 """Samples of the user's own columns, for `fit_model`."""
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array
+from jaxslra.backend.axes import array, record, static
 from jaxslra.engine.custom.basis import CustomBasis, CustomChannel, Form
 from jaxslra.engine.local_model import Amplitudes
 from jaxslra.engine.shell import Engine
-from jaxslra.model.axes import array, record, static
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.status import Status
@@ -37,10 +37,8 @@ class Custom(Observation):
         valid = ((low <= self.start) & (self.start <= high) & jnp.isfinite(self.start)).all()
         fault = jnp.where(valid, 0, Status.INVALID_START)
         fault = jnp.where(jnp.isfinite(self.form.function.t).all(), fault, Status.INVALID_TIMES)
-        form = dataclasses.replace(
-            self.form, low=jnp.where(valid, low, 1), high=jnp.where(valid, high, 1)
-        )
-        prepared = dataclasses.replace(self, form=form, start=jnp.where(valid, self.start, 1))
+        form = replace(self.form, low=jnp.where(valid, low, 1), high=jnp.where(valid, high, 1))
+        prepared = replace(self, form=form, start=jnp.where(valid, self.start, 1))
         return prepared, fault.astype(jnp.int32)
 
     def extra_columns(self, rank: Array) -> Array:

@@ -12,9 +12,9 @@ from jaxslra.backend.control import cond, over_channels
 from jaxslra.backend.convolution import correlate
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
+from jaxslra.model.drive import Drive
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Weights
-from jaxslra.observations.drive import Drive
 from jaxslra.observations.tuning import STARTS
 from jaxslra.search.spectrum import fft_size
 

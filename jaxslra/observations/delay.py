@@ -5,7 +5,7 @@ the next, and has a kink between cells. A descent crosses kinks freely. `finishe
 within single cells, whose ends are bounds, which also finds a minimum that lies on a kink.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import shifted
+from jaxslra.backend.axes import array, expect, record
 from jaxslra.backend.control import cond, fori_loop, over_channels, while_loop
 from jaxslra.backend.linalg import abs2, invert_triangle
 from jaxslra.engine.cascade.basis import CascadeBasis
@@ -22,14 +23,13 @@ from jaxslra.engine.constraints import bound_change
 from jaxslra.engine.local_model import Amplitudes, Constraint, factorise
 from jaxslra.engine.protocol import Chart, Coefficients, Columns, Derivatives
 from jaxslra.engine.shell import Engine
-from jaxslra.model.axes import array, expect, record
+from jaxslra.model.drive import Drive
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Weights
 from jaxslra.observations.base import EvenSeries
-from jaxslra.observations.drive import Drive
 from jaxslra.observations.input import Input, ResponseColumns
 from jaxslra.observations.tuning import STARTS
 from jaxslra.search.newton import Descent
@@ -72,7 +72,7 @@ class DelayedInput(Input):
         valid = (self.delay <= self.longest_delay) & (self.longest_delay < length)
         longest = jnp.where(valid & (fault == 0), self.longest_delay, prepared.delay)
         fault = jnp.where(valid, fault, np.int32(Status.INVALID_INPUT))
-        return dataclasses.replace(prepared, longest_delay=longest), fault
+        return replace(prepared, longest_delay=longest), fault
 
     def trial(self, poles: Poles, problem: Problem) -> tuple[Poles, Delay]:
         """The poles with the delay that suits them best, from a scan of the range."""
@@ -86,7 +86,7 @@ class DelayedInput(Input):
 
         def try_delay(k: jax.Array, best: tuple[jax.Array, jax.Array]) -> Any:
             delay = jnp.minimum(low + k * STARTS.delay_step, high)
-            sources = dataclasses.replace(self, delay=delay).for_each_channel()
+            sources = replace(self, delay=delay).for_each_channel()
             gain = over_channels(explained, problem.x, problem.weights, sources).sum()
             return jax.tree.map(lambda *v: jnp.where(gain > best[0], *v), (gain, delay), best)
 
@@ -103,7 +103,7 @@ class DelayedInput(Input):
         )
 
     def at(self, basis: "DelayedBasis") -> "DelayedInput":
-        return dataclasses.replace(self, delay=basis.delay.value)
+        return replace(self, delay=basis.delay.value)
 
     def finished(self, engine: Engine, stopping: Stopping, descent: Descent) -> Descent:
         """Scan the range again, and try the delay's cell and its neighbours, while that gains."""

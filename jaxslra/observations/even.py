@@ -3,15 +3,15 @@
 import jax
 import jax.numpy as jnp
 
+from jaxslra.backend.axes import expect, record
 from jaxslra.backend.control import over_channels
 from jaxslra.backend.linalg import abs2
 from jaxslra.engine.cascade.basis import CascadeBasis, with_missing_ends
 from jaxslra.engine.cascade.blocks import BlockChannel, compresses
-from jaxslra.engine.cascade.tables import Grid
+from jaxslra.engine.cascade.tables import BlockGrid
 from jaxslra.engine.channels import Channel
 from jaxslra.engine.minimum import Minimum
 from jaxslra.engine.protocol import Coefficients
-from jaxslra.model.axes import expect, record
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
@@ -32,7 +32,7 @@ class Even(Observation):
         return CascadeBasis.of(poles, problem.window, problem)
 
     def channels(self, problem: Problem) -> Channel:
-        grid, weights = Grid(problem.n, problem.window), problem.weights
+        grid, weights = BlockGrid(problem.n, problem.window), problem.weights
         if isinstance(weights, Diagonal) and compresses(grid, problem.config.max_rank):
             return over_channels(lambda x, own: BlockChannel.of(x, own, grid), problem.x, weights)
         return super().channels(problem)

@@ -9,7 +9,7 @@ Under a periodic input the lags k, k + N, k + 2N, … act as one. Their sum has 
 engine fits that sum over one period, and the result unfolds it.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, from_real, to_real, widen
+from jaxslra.backend.axes import array, record, static
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond, over_channels
 from jaxslra.backend.linalg import abs2, first_and_last
@@ -25,13 +26,12 @@ from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.channels import DenseChannel
 from jaxslra.engine.local_model import Amplitudes, are_determined
 from jaxslra.engine.protocol import Coefficients, Columns, Derivatives, Jacobian
-from jaxslra.model.axes import array, record, static
+from jaxslra.model.drive import Drive
 from jaxslra.model.problem import Problem, Window
 from jaxslra.model.state_space import StateSpace
 from jaxslra.model.status import Status
 from jaxslra.observations.base import EvenSeries, Observation
 from jaxslra.observations.deconvolution import impulse_response, response_gains
-from jaxslra.observations.drive import Drive
 from jaxslra.observations.tuning import STARTS
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.spectrum import BinnedSpectra
@@ -121,7 +121,7 @@ class Input(Observation):
         largest = power_of_two_below(jnp.abs(values).max(axis=(0, 2), keepdims=True))
         norms = jnp.linalg.norm(values / largest, axis=2, keepdims=True).max(0, keepdims=True)
         scale = largest * power_of_two_below(norms)
-        prepared = dataclasses.replace(
+        prepared = replace(
             self,
             values=values / scale,
             scale=scale.ravel(),
@@ -150,9 +150,9 @@ class Input(Observation):
 
     def for_each_channel(self) -> "Input":
         """The observation with a channel axis on every array."""
-        rest: Any = dataclasses.replace(self, values=None)  # type: ignore[arg-type]
+        rest: Any = replace(self, values=None)  # type: ignore[arg-type]
         rest = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(self.values), *v.shape)), rest)
-        return dataclasses.replace(rest, values=self.values)
+        return replace(rest, values=self.values)
 
     def determines(self, amplitudes: Amplitudes, used: jax.Array, problem: Problem) -> jax.Array:
         used = jnp.tile(used, self.modal_terms)

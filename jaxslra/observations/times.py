@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxslra.backend.axes import array, record
 from jaxslra.backend.linalg import first_and_last
 from jaxslra.engine.continuous.basis import ClusterBasis
 from jaxslra.engine.continuous.clusters import Extent, clusters_of
 from jaxslra.engine.shell import Engine
-from jaxslra.model.axes import array, record
 from jaxslra.model.planes import Exponents
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem, Window

@@ -9,7 +9,7 @@ from jaxslra.backend import banded
 from jaxslra.backend.linalg import inverse, pseudorandom
 from jaxslra.backend.precision import EPS
 from jaxslra.model.glrr import apply_relation, spread_relation, windows
-from jaxslra.model.weights import Covariance, Diagonal, Precision, Weights
+from jaxslra.model.weights import BandedCovariance, Diagonal, Precision, Weights
 
 
 class Gamma(NamedTuple):
@@ -60,7 +60,7 @@ def covariance_times(weights: Weights, v: jax.Array) -> jax.Array:
 
 def _covariance_root(weights: Weights) -> jax.Array:
     """L with W⁻¹ = L Lᵀ, for a banded covariance or a diagonal W."""
-    if isinstance(weights, Covariance):
+    if isinstance(weights, BandedCovariance):
         return weights.root
     assert isinstance(weights, Diagonal)
     return jax.lax.rsqrt(jnp.where(weights.observed, weights.values, 1).astype(float))[None]

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import PyTree, detached, widen
+from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_choice, as_series
 from jaxslra.inputs.glrr import as_coefs, as_glrr, check_gamma, common_batch, require_result
 from jaxslra.inputs.weights import as_weights
-from jaxslra.model.axes import core_ndim
 from jaxslra.model.glrr import apply_relation, insert_pivot, spread_relation
 from jaxslra.model.weights import Weights
 from jaxslra.paper.projectors import (

@@ -49,7 +49,7 @@ class Diagnostics:
     missed_peak: jax.Array
 
 
-class Residual(NamedTuple):
+class ResidualTests(NamedTuple):
     """What the residual of each series shows. An exact fit shows nothing."""
 
     exact: Array  # whether it is only rounding
@@ -72,12 +72,12 @@ class Residual(NamedTuple):
         return [f"Warning: {line}" for line, applies in lines.items() if applies]
 
 
-def examine(estimate: Estimate) -> Residual:
+def examine(estimate: Estimate) -> ResidualTests:
     """Test whether the residual is white noise of the expected size."""
     estimate = constant(estimate)
     xp, inexact = namespace(estimate.scale), ~_is_exact(estimate)
     has_peak, peak = _highest_peak(estimate)
-    return Residual(
+    return ResidualTests(
         exact=~inexact,
         correlation=xp.where(inexact, _correlation(estimate), 0),
         has_peak=inexact & has_peak,

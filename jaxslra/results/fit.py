@@ -153,7 +153,7 @@ class Fit(Modal):
     def _unit(self) -> str:
         return super()._unit if self._step_text is None else f"step of {self._step_text}"
 
-    def _model_parts(self, residual: diagnostics.Residual) -> Parts:
+    def _model_parts(self, residual: diagnostics.ResidualTests) -> Parts:
         modes, (_, rows, notes) = self._printed_table(with_errors=not residual.exact)
         found = self._each(growth.examine, self.signal, samples=self._samples, run=evaluate_on_host)
         return [], rows, notes + self._range_notes() + found.warnings(modes)

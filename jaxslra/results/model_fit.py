@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -152,7 +153,7 @@ class ModelFit(Result):
 
     @property
     def _marked(self) -> Self:
-        return dataclasses.replace(super()._marked, _form=self._marked_form)
+        return replace(super()._marked, _form=self._marked_form)
 
     @property
     def _width(self) -> int:
@@ -166,7 +167,7 @@ class ModelFit(Result):
     def _diagnose(self, run: Run) -> diagnostics.Diagnostics:
         found = super()._diagnose(run)
         missed_peak = self._each(_or_coarse, found.missed_peak, run=run)
-        return dataclasses.replace(found, missed_peak=missed_peak)
+        return replace(found, missed_peak=missed_peak)
 
     def _model_flags(self, run: Run) -> tuple[Array, Array]:
         return self._each(_flags, self._marked_form, samples=self._samples, run=run)
@@ -180,7 +181,7 @@ class ModelFit(Result):
             return rows[0]
         return super()._shared_times(steps, dt)
 
-    def _model_parts(self, residual: diagnostics.Residual) -> Parts:
+    def _model_parts(self, residual: diagnostics.ResidualTests) -> Parts:
         host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
         errors = self._each(model_formulas.errors, self._marked_form, **host)
         values = self._each(model_formulas.parameters, **host)

@@ -69,6 +69,4 @@ def _after_delay(system: _System, delay: Array, taps: int) -> _System:
 
 def _repeated(block: Array, count: int) -> Array:
     """The block-diagonal matrix of `count` copies."""
-    *leading, rows, columns = block.shape
-    spread = np.eye(count)[:, None, :, None] * block[..., None, :, None, :]
-    return spread.reshape(*leading, count * rows, count * columns)
+    return namespace(block).kron(np.eye(count), block)

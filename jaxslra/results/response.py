@@ -197,7 +197,7 @@ class Response(Modal):
     def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._each(_curves, self._terms, samples=self._samples, run=evaluate_on_host)
 
-    def _model_parts(self, residual: diagnostics.Residual) -> Parts:
+    def _model_parts(self, residual: diagnostics.ResidualTests) -> Parts:
         terms, above = self._terms, []
         _, (_, rows, notes) = self._printed_table(with_errors=not residual.exact)
         host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}

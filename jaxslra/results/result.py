@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -17,7 +18,7 @@ from jaxslra.model.poles import UNUSED
 from jaxslra.model.state_space import Estimate
 from jaxslra.model.status import Status
 from jaxslra.results import covariance, diagnostics
-from jaxslra.results.diagnostics import Diagnostics, Residual
+from jaxslra.results.diagnostics import Diagnostics, ResidualTests
 from jaxslra.results.evaluation import is_uneven
 from jaxslra.results.printing import Parts, Printed, describe, printable
 
@@ -164,7 +165,7 @@ class Result(Printed):
     @property
     def _marked(self) -> Self:
         """This result, with the arrays that may lack the batch's axes marked as `Shared`."""
-        return dataclasses.replace(self, _estimate=self._marked_estimate)
+        return replace(self, _estimate=self._marked_estimate)
 
     @property
     def _marked_estimate(self) -> Estimate:
@@ -278,7 +279,7 @@ class Result(Printed):
     def _unit_text(self) -> str:
         return ""
 
-    def _model_parts(self, residual: Residual) -> Parts:
+    def _model_parts(self, residual: ResidualTests) -> Parts:
         """How the model of one known series prints, with its own warnings."""
         raise NotImplementedError
 

@@ -1,17 +1,17 @@
 """The formulas behind a `Response`. Each takes the `Estimate` of its modes, and its `Terms`."""
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.axes import record, static
 from jaxslra.backend.namespace import constant, lower_inverse, substitute
 from jaxslra.backend.powers import powers
 from jaxslra.backend.precision import EPS
-from jaxslra.model.axes import record, static
+from jaxslra.model.drive import Drive
 from jaxslra.model.state_space import Estimate, StateSpace
-from jaxslra.observations.drive import Drive
 from jaxslra.results import covariance, decomposition
 from jaxslra.results.covariance import Jacobian, halves, tangent_system
 from jaxslra.results.decomposition import TimeAxis
@@ -147,7 +147,7 @@ def modes(estimate: Estimate, terms: Terms, axis: TimeAxis, errors: bool) -> Mod
     joined = jax.tree.map(
         lambda *rows: xp.stack(rows, -2) if rows[0].ndim > first.valid.ndim else rows[0], *tables
     )
-    return dataclasses.replace(joined, resolved=xp.stack([t.resolved for t in tables]).all(0))
+    return replace(joined, resolved=xp.stack([t.resolved for t in tables]).all(0))
 
 
 def jacobian(estimate: Estimate, terms: Terms) -> Jacobian:

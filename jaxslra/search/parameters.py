@@ -84,7 +84,7 @@ class _Candidates(NamedTuple):
 class _State(NamedTuple):
     best: Descent
     scans: jax.Array  # so far
-    fruitless: jax.Array  # in a row
+    scans_since_gain: jax.Array  # in a row
 
 
 def search_parameters(
@@ -136,12 +136,14 @@ def search_parameters(
             return best, state[1] | lower
 
         best, gained = fori_loop(count + 1 - skipped, descend_from, (state.best, jnp.array(False)))
-        return _State(best, state.scans + 1, jnp.where(gained, 0, state.fruitless + 1))
+        return _State(best, state.scans + 1, jnp.where(gained, 0, state.scans_since_gain + 1))
 
     def unfinished(state: _State) -> jax.Array:
         in_budget = state.scans <= PARAMETERS.most_sweeps * len(groups)
         inexact = state.best.point.model.cost > stopping.rounding**2
-        sweeps = in_budget & inexact & (state.fruitless < len(groups)) & explore & (not is_grid)
+        sweeps = (
+            in_budget & inexact & (state.scans_since_gain < len(groups)) & explore & (not is_grid)
+        )
         return (state.scans == 0) | sweeps
 
     initial = _State(no_fit, jnp.int32(0), jnp.int32(0))

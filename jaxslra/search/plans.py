@@ -1,9 +1,9 @@
 """The moves that each effort tries, in order. A move makes a new start from the best fit."""
 
-import dataclasses
 import enum
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array
-from jaxslra.model.axes import record, static
+from jaxslra.backend.axes import record, static
 from jaxslra.search.tuning import LOW_RANK, SCAN, SEARCH, STOP, RankRules
 
 
@@ -71,7 +71,7 @@ class Plan:
         """This plan and a shorter one along a new first axis, so that one loop can run both."""
         # No fit has so many modes, so `first_from` skips these rows.
         never = np.tile(Move(Kind.RESTART, mode=np.inf), (len(self.moves) - len(other.moves), 1))
-        other = dataclasses.replace(
+        other = replace(
             other, exceeds_rank=self.exceeds_rank, moves=np.vstack([other.moves, never])
         )
         return jax.tree.map(lambda *pair: jnp.stack(pair), self, other)

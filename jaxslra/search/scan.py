@@ -1,7 +1,7 @@
 """What each mode of a fit is worth, the new modes that its residual holds, and whether to go on."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -86,7 +86,7 @@ def scan_residual(
 ) -> ResidualScan:
     """Unless `tapered`, one spectrum is enough. Unless `gated`, any inexact fit is promising."""
     problem, poles, cost = engine.problem, point.poles, point.model.cost
-    problem = dataclasses.replace(problem, observation=problem.observation.at(point.chart.basis))
+    problem = replace(problem, observation=problem.observation.at(point.chart.basis))
     removal_cost, signal = engine.removal_costs(point), engine.signal(point)
     weakest, ungated = jnp.where(poles.role == FREE, removal_cost, jnp.inf).min(), ~gated
     tapered &= ungated | needs_tapers(problem, signal, cost, weakest)

@@ -36,7 +36,7 @@ class Phase(enum.IntEnum):
 class _State(NamedTuple):
     phase: jax.Array
     descents: jax.Array  # so far
-    fruitless_steps: jax.Array  # since the last notable gain
+    steps_since_gain: jax.Array  # since the last notable gain
     move_index: jax.Array
     extra_poles: jax.Array  # of the latest fit
     best: Descent
@@ -76,7 +76,7 @@ def _follow(
     problem, gated = engine.problem, jnp.asarray(plan.gated)
     rules = rules_at(problem.rank, problem.config.max_rank)
     last_phase = jnp.where((hint.role != UNUSED).any(), Phase.HINT, Phase.DONE)
-    step_budget = jnp.where(gated, rules.fruitless_work / _work_of_step(problem), np.inf)
+    step_budget = jnp.where(gated, rules.work_without_gain / _work_of_step(problem), np.inf)
 
     def scanned(point: Point, tapered: jax.Array) -> ResidualScan:
         return scan_residual(engine, stopping, point, gated, tapered)
@@ -92,7 +92,7 @@ def _follow(
             best_cost=jnp.where(first, jnp.inf, state.best.point.model.cost),
             best_is_minimum=_is_minimum(stopping, state.best.point),
             steps_to_beat_best=jnp.where(
-                state.phase == Phase.HINT, np.inf, step_budget - state.fruitless_steps
+                state.phase == Phase.HINT, np.inf, step_budget - state.steps_since_gain
             ),
         )
         result = descend(engine.evaluate, start, trust_region(rules), limits)
@@ -120,13 +120,13 @@ def _follow(
         futile = (move_index >= len(plan.moves)) | ~best_scan.promising
         ran_out = state.descents + 1 >= plan.descents
         notable = first | (result.point.model.cost < (1 - SEARCH.notable_gain) * limits.best_cost)
-        fruitful = notable & (result.iterations < limits.max_iter)
-        fruitless_steps = jnp.where(fruitful, 0, state.fruitless_steps + result.iterations + 1)
-        ran_out |= fruitless_steps >= step_budget
+        has_gained = notable & (result.iterations < limits.max_iter)
+        steps_since_gain = jnp.where(has_gained, 0, state.steps_since_gain + result.iterations + 1)
+        ran_out |= steps_since_gain >= step_budget
         ends = (state.phase == Phase.HINT) | ran_out | (at_rank & futile)
         return following._replace(
             phase=jnp.where(ends, phase, jnp.where(at_rank, Phase.MOVE, Phase.PRUNE)),
-            fruitless_steps=fruitless_steps,
+            steps_since_gain=steps_since_gain,
             move_index=move_index,
             extra_poles=move.extra_poles,
             best_scan=best_scan,
@@ -139,7 +139,7 @@ def _follow(
     initial = _State(
         phase=jnp.where(explore, Phase.FIRST, Phase.HINT).astype(int),
         descents=zero,
-        fruitless_steps=zero,
+        steps_since_gain=zero,
         move_index=zero,
         extra_poles=zero,
         best=Descent(no_point, jnp.int32(0)),

@@ -66,14 +66,16 @@ class Stopping(NamedTuple):
         allowed = jnp.where(share == 0, 1, jnp.where(share <= STOP.good_enough, 4, stall_limit))
         stalled = stalled_steps >= allowed
         lag, expected = model.cost - self.best_cost, model.tangent**2
-        hopeless = lag > jnp.take(np.array(STOP.hopeless_lags), steps, mode="clip") * expected
-        hopeless |= (steps >= self.steps_to_beat_best) & (lag > 0)
+        cannot_catch_up = (
+            lag > jnp.take(np.array(STOP.lags_to_give_up), steps, mode="clip") * expected
+        )
+        cannot_catch_up |= (steps >= self.steps_to_beat_best) & (lag > 0)
         returning = (lag > expected / 4) & (
             jnp.maximum(lag, expected) < STOP.returning_share * model.cost
         )
-        hopeless |= returning & self.best_is_minimum
+        cannot_catch_up |= returning & self.best_is_minimum
         ran_out = steps >= self.max_iter
-        return self.reached(model) | jnp.isnan(share) | stalled | hopeless | ran_out
+        return self.reached(model) | jnp.isnan(share) | stalled | cannot_catch_up | ran_out
 
     def is_stationary(self, model: Progress) -> jax.Array:
         """Whether a descent that can go no further than this has converged."""
@@ -140,4 +142,6 @@ def _misses_detail(problem: Problem, signal: jax.Array) -> jax.Array:
     level = jnp.where(seen, x, 0).sum(axis=1, keepdims=True) / count
     variation = jnp.where(seen, abs2(x - level), 0).max()
     matched = abs2(x - fitted) <= STOP.noticeable_share**2 * variation
-    return (jnp.where(seen, matched - 0.1, 0).sum() < 0) & (variation > (64 * EPS) ** 2)
+    return (jnp.where(seen, matched - STOP.matched_share, 0).sum() < 0) & (
+        variation > (64 * EPS) ** 2
+    )

@@ -32,7 +32,7 @@ class RankRules(NamedTuple):
     # The exchanges that "quick" may try. Chosen on the reference series of rank 20 to 100.
     quick_exchanges: Array
     # A gated search ends after this many multiplications, two to four seconds, with no gain.
-    fruitless_work: Array
+    work_without_gain: Array
 
 
 LOW_RANK = RankRules(
@@ -43,7 +43,7 @@ LOW_RANK = RankRules(
     grow=2.0,
     stall_limit=24,
     quick_exchanges=0,
-    fruitless_work=np.inf,
+    work_without_gain=np.inf,
 )
 ABOVE_HIGH_RANK = RankRules(
     esprit_turns=10,
@@ -53,7 +53,7 @@ ABOVE_HIGH_RANK = RankRules(
     grow=1.3,
     stall_limit=48,
     quick_exchanges=8,
-    fruitless_work=2.5e9,
+    work_without_gain=2.5e9,
 )
 
 
@@ -74,16 +74,18 @@ class Stop(NamedTuple):
     # A Gauss-Newton step expects to gain tangent². A descent that lags the best cost by this many
     # such gains, after 0, 1, 2 and more steps, is dropped; the margin allows for curved valleys.
     # The first three drop none of 1500 descents that went on to win, on the benchmarks' problems.
-    hopeless_lags: tuple[float, ...] = (1e4, 1e3, 1e3, 1e2)
+    lags_to_give_up: tuple[float, ...] = (1e4, 1e3, 1e3, 1e2)
     # A descent is on its way back to the best minimum once both its lag and what it expects to gain
     # are below this share of the cost. Its last two steps are then saved.
     returning_share: float = 1e-5
-    # A lower cost counts as another minimum only beyond this share, well above GOOD_ENOUGH².
+    # A lower cost counts as another minimum only beyond this share, well above `good_enough`².
     distinct_share: float = 1e-9
     # A share of the cost, or of the data's variation, that is too large to put down to rounding.
     noticeable_share: float = 1e-3
-    # A fit is inexact if it matches under a tenth of this many evenly spread samples.
+    # A fit has missed the data's detail if it matches under this share of so many evenly spread
+    # samples. One that merely crosses the data matches a few by chance.
     probes: int = 32
+    matched_share: float = 0.1
     # A trial counts as progress if it lowers the tangent's norm to this share of its record. A
     # cycle in the rounding noise does not.
     progress_share: float = 0.9
@@ -125,7 +127,7 @@ class Scan(NamedTuple):
 SCAN = Scan()
 
 
-class Search(NamedTuple):
+class SearchTuning(NamedTuple):
     """The moves. `benchmarks/minima.py` judges a change."""
 
     # The slots beyond the rank that the wide search may fill for a while: two pairs.
@@ -143,10 +145,10 @@ class Search(NamedTuple):
     notable_gain: float = 1e-3
 
 
-SEARCH = Search()
+SEARCH = SearchTuning()
 
 
-class Parameters(NamedTuple):
+class ParameterTuning(NamedTuple):
     """The search of `fit_model`. `benchmarks/models.py` judges a change."""
 
     # The step of a scan, in radians of the fastest column. Between two points that column keeps
@@ -176,4 +178,4 @@ class Parameters(NamedTuple):
     widest_chunk: int = 128
 
 
-PARAMETERS = Parameters()
+PARAMETERS = ParameterTuning()

@@ -3,22 +3,22 @@
 The second stage is compiled only when some series needs it.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, aligned_empty
+from jaxslra.backend.axes import Axes, map_with_axes
 from jaxslra.backend.batching import broadcast_batch, map_series
 from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.backend.compilation import Program, default_device
 from jaxslra.backend.host import in_threads
 from jaxslra.backend.terminal import Advance
-from jaxslra.model.axes import Axes, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.solve.padding import capacity_for, padded
 from jaxslra.solve.schedule import (
@@ -160,7 +160,7 @@ def _at_one_effort(data: Data) -> Data:
     """The first stage does not read the effort, so all efforts share its program."""
     if data.config.effort == "normal":
         return data
-    return dataclasses.replace(data, config=dataclasses.replace(data.config, effort="normal"))
+    return replace(data, config=replace(data.config, effort="normal"))
 
 
 def _first_width(size: int, samples: int) -> int:
@@ -197,4 +197,4 @@ def _rows(flat: Data, rows: np.ndarray) -> Data:
     """Some series of a flattened batch, or for one index a single series."""
     shared = slice(1) if np.ndim(rows) else 0
     chunk = jax.tree.map(lambda leaf: leaf[shared if len(leaf) == 1 else rows], flat)
-    return dataclasses.replace(chunk, x=flat.x[rows])
+    return replace(chunk, x=flat.x[rows])

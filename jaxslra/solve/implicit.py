@@ -5,9 +5,9 @@ So H·dp = -∂g/∂data·d(data), with H the exact Hessian. The solver has alre
 rule calls itself, so it holds to any order.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxslra.backend.arrays import PyTree
+from jaxslra.backend.axes import expect
 from jaxslra.backend.batching import any_in_batch, where_each
 from jaxslra.backend.conjugate_gradients import conjugate_gradients
 from jaxslra.backend.control import checkpointed, cond, varying_like
@@ -23,7 +24,6 @@ from jaxslra.backend.precision import TINY
 from jaxslra.backend.rules import with_rule
 from jaxslra.backend.settings import default_settings
 from jaxslra.engine.minimum import Minimum, Parameters
-from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Robust
 from jaxslra.model.problem import Problem, normalize
@@ -101,7 +101,7 @@ def _scale_mismatch(
 
 
 def _at_scale(data: Data, loss_scale: jax.Array) -> Data:
-    return dataclasses.replace(data, loss=expect(data.loss, Robust).with_scale(loss_scale))
+    return replace(data, loss=expect(data.loss, Robust).with_scale(loss_scale))
 
 
 def _with_derivative(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Solution:
@@ -109,7 +109,7 @@ def _with_derivative(data: Data, solution: Solution, stages: tuple[StageMinimum,
     smooth = _Smooth(solution.signal, solution.cost, system.matrix, system.amplitudes)
     smooth, _ = _at_minimum(data, smooth, stages, solution.scale)
     system = system._replace(matrix=smooth.matrix, amplitudes=smooth.amplitudes)
-    return dataclasses.replace(solution, signal=smooth.signal, cost=smooth.cost, state_space=system)
+    return replace(solution, signal=smooth.signal, cost=smooth.cost, state_space=system)
 
 
 @default_settings

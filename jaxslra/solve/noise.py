@@ -1,15 +1,15 @@
 """The noise that a fit under a loss leaves: its robust scale, and what standard errors need."""
 
-import dataclasses
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxslra.backend.axes import expect
 from jaxslra.backend.control import fori_loop, while_loop
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import EPS
-from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
@@ -76,7 +76,7 @@ def _of_counts(solution: Solution, problem: Problem, signal: jax.Array) -> Solut
     loss = expect(problem.loss, Poisson)
     mean = loss.expected(problem.x, signal, problem.diagonal)
     weights = problem.diagonal / jnp.maximum(mean, _least_mean(loss, mean, problem.diagonal))
-    return dataclasses.replace(
+    return replace(
         solution,
         weights=Diagonal(weights * (problem.weight_scale / problem.scale)),
         variance=loss.one**2,
@@ -124,7 +124,7 @@ def _of_robust_fit(solution: Solution, problem: Problem, signal: jax.Array) -> S
     limit = parts * (LOSSES.biweight * robust_sd(problem, signal)) ** 2
     biweight = limit / 3 * mean(1 - (1 - jnp.minimum(abs2(whitened) / limit, 1)) ** 3)
     tau = jnp.maximum(biweight, _least_variance(problem, signal)) * problem.weight_scale
-    return dataclasses.replace(
+    return replace(
         solution,
         variance=problem.weight_scale * variance * (small_sample / gain) ** 2,
         deviance=parts * samples * (jnp.log(tau / parts) + 2 * jnp.log(problem.scale)),

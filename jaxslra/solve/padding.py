@@ -4,13 +4,13 @@ The true rank, length and number of channels are traced, and padding changes no 
 rounding.
 """
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxslra.backend.arrays import aligned_empty
-from jaxslra.model.axes import Axes, Record, map_with_axes
+from jaxslra.backend.axes import Axes, Record, map_with_axes
 from jaxslra.model.data import Data
 from jaxslra.model.poles import UNUSED
 from jaxslra.solve.tuning import CHUNKS
@@ -75,12 +75,12 @@ def with_edges_repeated(record: Record, capacity: Capacity) -> Record:
 
 def padded(data: Data, capacity: Capacity) -> Data:
     """A copy of known data at this capacity, with `x` in double precision."""
-    rest: Any = with_edges_repeated(dataclasses.replace(data, x=None), capacity)  # type: ignore[arg-type]
+    rest: Any = with_edges_repeated(replace(data, x=None), capacity)  # type: ignore[arg-type]
     unused = np.arange(capacity.slot) >= data.config.max_rank
     hint = rest.hint._replace(role=np.where(unused, np.int32(UNUSED), rest.hint.role))
-    return dataclasses.replace(
+    return replace(
         rest,
-        config=dataclasses.replace(data.config, max_rank=capacity.slot),
+        config=replace(data.config, max_rank=capacity.slot),
         x=_padded_series(np.asarray(data.x), capacity),
         hint=hint,
         init_poles=None if rest.init_poles is None else np.where(unused, 0, rest.init_poles),

@@ -4,9 +4,9 @@
 only descend from the poles of the round before.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -15,12 +15,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import PyTree
+from jaxslra.backend.axes import expect
 from jaxslra.backend.batching import Output, where_each
 from jaxslra.backend.control import placeholder, while_loop
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.minimum import Minimum
-from jaxslra.model.axes import expect
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.poles import Poles
@@ -32,7 +32,7 @@ from jaxslra.search.tuning import STOP
 from jaxslra.solve.noise import with_noise
 from jaxslra.solve.second_stage import second_stage
 from jaxslra.solve.solution import Solution
-from jaxslra.solve.surrogates import Phase, RobustSurrogate, Surrogate, first_surrogate
+from jaxslra.solve.surrogates import RobustSurrogate, RoundKind, Surrogate, first_surrogate
 from jaxslra.solve.tuning import LOSSES
 
 
@@ -77,10 +77,10 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
     given = given_start(data, problem)
 
     def fit_round(progress: Rounds) -> tuple[Round, tuple[Solution, Minimum]]:
-        searches = (progress.surrogate.phase != Phase.NEWTON) & (
+        searches = (progress.surrogate.kind != RoundKind.NEWTON) & (
             progress.rounds < LOSSES.max_searches
         )
-        plain = dataclasses.replace(round_data(data, problem, progress), hint=progress.poles)
+        plain = replace(round_data(data, problem, progress), hint=progress.poles)
         solution, minimum = second_stage(plain, searches & (given is None))
         return Round.of(solution, solution.state_space.forward_poles(problem.plane)), (
             solution,
@@ -91,7 +91,7 @@ def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
     progress, (solution, minimum) = run_rounds(
         fit_round, functools.partial(after_round, data, problem), start
     )
-    solution = solution if given is None else dataclasses.replace(solution, searched=None)
+    solution = solution if given is None else replace(solution, searched=None)
     return conclude_rounds(data, problem, progress, solution), minimum
 
 
@@ -99,9 +99,9 @@ def run_rounds(
     fit_round: Callable[[Rounds], tuple[Round, Output]],
     after: Callable[[Rounds, Round], Rounds],
     start: Rounds,
-    stragglers: ArrayLike = 0,
+    max_deferred: ArrayLike = 0,
 ) -> tuple[Rounds, Output]:
-    """Fit rounds until at most `stragglers` series are not done; also what the last one gave."""
+    """Fit rounds until at most `max_deferred` series are not done; also what the last one gave."""
     fit_round = jax.jit(fit_round)  # so that it is traced once
 
     def advance(state: tuple[Rounds, Output]) -> tuple[Rounds, Output]:
@@ -109,7 +109,7 @@ def run_rounds(
         return after(state[0], result), output
 
     initial = start, placeholder(fit_round, start)[1]
-    return while_loop(lambda state: jnp.sum(~state[0].done) > stragglers, advance, initial)
+    return while_loop(lambda state: jnp.sum(~state[0].done) > max_deferred, advance, initial)
 
 
 def before_rounds(problem: Problem, poles: PyTree) -> Rounds:
@@ -130,7 +130,7 @@ def round_problem(problem: Problem, surrogate: Surrogate) -> Problem:
     """The least-squares problem of the next round, in the units of `problem`."""
     values, factor, _ = surrogate.target(problem)
     used, one = problem.used_channels[:, None], jnp.ones(())
-    return dataclasses.replace(
+    return replace(
         problem,
         x=jnp.where(used & problem.weights.observed & (problem.fault == 0), values, 0),
         weights=Diagonal(problem.diagonal * jnp.where(used, factor, factor[:1])),
@@ -148,11 +148,11 @@ def round_data(data: Data, problem: Problem, progress: Rounds) -> Data:
     cost = jnp.sum(plain.diagonal * abs2(plain.x - surrogate.signal(problem)))
     share = jnp.minimum(jnp.sqrt(noise / (cost + TINY)), 1)
     tol = jnp.maximum(data.tol / 2, LOSSES.inexact_share * jnp.minimum(progress.stationarity, 1))
-    return dataclasses.replace(
+    return replace(
         data,
         x=jnp.where(problem.weights.observed, plain.x, np.nan),
         weights=plain.weights,
-        tol=jnp.where(surrogate.phase == Phase.NEWTON, share, 1) * tol,
+        tol=jnp.where(surrogate.kind == RoundKind.NEWTON, share, 1) * tol,
         init_poles=None,
         init_glrr=None,
         loss=None,
@@ -168,7 +168,7 @@ def after_round(data: Data, problem: Problem, before: Rounds, result: Round) -> 
     tangent = jnp.sqrt(jnp.sum(problem.diagonal * factor * abs2(change))) + result.leftover
     stationarity = jnp.maximum(tangent - result.rounding, 0) / jnp.sqrt(noise + TINY)
 
-    newton = surrogate.phase == Phase.NEWTON
+    newton = surrogate.kind == RoundKind.NEWTON
     stationarity = jnp.where(newton, stationarity, 1)
     close_rounds = jnp.where(stationarity <= STOP.good_enough, before.close_rounds + 1, 0)
     stalled = (close_rounds >= LOSSES.settling_rounds) & (stationarity >= before.stationarity)
@@ -198,15 +198,15 @@ def conclude_rounds(data: Data, problem: Problem, progress: Rounds, last: Soluti
         signal = jnp.where(rounded_off, problem.loss.offset(problem.x), signal)
     else:
         surrogate = expect(progress.surrogate, RobustSurrogate)._replace(
-            phase=jnp.int32(Phase.NEWTON)
+            kind=jnp.int32(RoundKind.NEWTON)
         )
         loss_scale = surrogate.loss(problem).scale * problem.scale * jnp.sqrt(problem.weight_scale)
-        data = dataclasses.replace(data, loss=expect(data.loss, Robust).with_scale(loss_scale))
+        data = replace(data, loss=expect(data.loss, Robust).with_scale(loss_scale))
     # The amplitudes of the last round's minimum have its scale.
     scale = problem.scale * last.scale
     rescaled = normalize(data, scale)
     status = jnp.maximum(last.status, jnp.where(progress.converged, 0, Status.MAX_ITER))
-    solution = dataclasses.replace(
+    solution = replace(
         last,
         signal=problem.scale * signal,
         scale=scale,

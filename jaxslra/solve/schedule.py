@@ -3,8 +3,8 @@
 `direct.py` carries it out from the host, and `traced.py` inside a JAX program.
 """
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -103,7 +103,7 @@ def lockstep_width(samples_in_series: int, samples: int = CHUNKS.cpu_samples) ->
 def _with_hint(data: Data, first: Solution) -> Data:
     """The data for the second stage, which then never ends above a minimum that the first found."""
     system = first.state_space  # all its states run forward
-    return dataclasses.replace(data, hint=Poles(system.poles, system.role))
+    return replace(data, hint=Poles(system.poles, system.role))
 
 
 def _is_lower(xp: Any, one: Solution, other: Solution) -> Array:

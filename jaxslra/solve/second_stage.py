@@ -3,7 +3,7 @@
 Nothing here is differentiated, and on a CPU nothing is vectorised.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ def second_stage(data: Data, explore: ArrayLike = True) -> tuple[Solution, Minim
         descent, searched = descend(engine.evaluate, engine.trial(start), rule, stopping), None
     descent = observation.finished(engine, stopping, descent)
     solution, minimum = conclude(engine, stopping, descent, descent.point.model)
-    return dataclasses.replace(solution, searched=searched), minimum
+    return replace(solution, searched=searched), minimum
 
 
 def prepare(data: Data) -> tuple[Engine, Stopping]:

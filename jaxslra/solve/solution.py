@@ -1,6 +1,6 @@
 """What a stage returns for one series."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array
+from jaxslra.backend.axes import Axes, array, map_with_axes, record
 from jaxslra.backend.linalg import autocovariances
 from jaxslra.backend.precision import TINY
-from jaxslra.model.axes import Axes, array, map_with_axes, record
 from jaxslra.model.data import Data
 from jaxslra.model.state_space import STATE_SPACE_AXES, StateSpace
 from jaxslra.model.weights import Weights
@@ -54,7 +54,7 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
     system = solution.state_space
     if (system.amplitudes.shape[-2], system.b.shape[-1]) != (channels, sizes["slot"]):
         system = StateSpace(*map(crop, system, STATE_SPACE_AXES))
-    return dataclasses.replace(map_with_axes(crop, solution), state_space=system)
+    return replace(map_with_axes(crop, solution), state_space=system)
 
 
 def residual_statistics(whitened: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.axes import expect
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond
 from jaxslra.backend.linalg import abs2, autocovariances, stored
 from jaxslra.backend.precision import EPS, TINY
-from jaxslra.model.axes import expect
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.solve.noise import robust_sd
@@ -23,7 +23,7 @@ from jaxslra.solve.spikes import Spikes, find_spikes
 from jaxslra.solve.tuning import LOSSES
 
 
-class Phase(enum.IntEnum):
+class RoundKind(enum.IntEnum):
     """What the next round does. All but the last search for the modes."""
 
     START = 0
@@ -46,8 +46,8 @@ class Surrogate(Protocol):
     """What is known about a loss's minimum after some rounds. It is a pytree."""
 
     @property
-    def phase(self) -> jax.Array:
-        """The `Phase` of the next round."""
+    def kind(self) -> jax.Array:
+        """The `RoundKind` of the next round."""
 
     def signal(self, problem: Problem) -> jax.Array:
         """Where the next round expands the loss."""
@@ -61,8 +61,8 @@ class Surrogate(Protocol):
 
 def first_surrogate(problem: Problem) -> Surrogate:
     """The state before any fit."""
-    kind = CountSurrogate if isinstance(problem.loss, Poisson) else RobustSurrogate
-    return kind.start(problem)
+    surrogate = CountSurrogate if isinstance(problem.loss, Poisson) else RobustSurrogate
+    return surrogate.start(problem)
 
 
 class RobustSurrogate(NamedTuple):
@@ -72,7 +72,7 @@ class RobustSurrogate(NamedTuple):
     mode. The third leaves out every sample that is at all suspect, or far from the series' level.
     """
 
-    phase: jax.Array
+    kind: jax.Array
     best: jax.Array  # the signal of the lowest loss
     sd: jax.Array  # of its residual
     damping: jax.Array
@@ -82,8 +82,8 @@ class RobustSurrogate(NamedTuple):
     @classmethod
     def start(cls, problem: Problem) -> "RobustSurrogate":
         spikes = find_spikes(problem.x, problem.weights.observed)
-        one, phase = jnp.ones(()), jnp.int32(Phase.START)
-        return cls(phase=phase, best=spikes.median, sd=one, damping=one, stretch=one, spikes=spikes)
+        one, kind = jnp.ones(()), jnp.int32(RoundKind.START)
+        return cls(kind=kind, best=spikes.median, sd=one, damping=one, stretch=one, spikes=spikes)
 
     def signal(self, problem: Problem) -> jax.Array:
         return self.best
@@ -94,7 +94,7 @@ class RobustSurrogate(NamedTuple):
         estimate = loss.TUNING * self.sd
         if loss.scale is None:
             return loss.with_scale(estimate)
-        searching = self.phase != Phase.NEWTON
+        searching = self.kind != RoundKind.NEWTON
         return loss.with_scale(jnp.where(searching, jnp.maximum(loss.scale, estimate), loss.scale))
 
     def target(self, problem: Problem) -> Target:
@@ -102,15 +102,15 @@ class RobustSurrogate(NamedTuple):
         residual = problem.residual(self.best)
         slope, curvature = loss.slope_and_curvature(x, self.best, w)
         score = slope * jnp.sqrt(w * abs2(residual))
-        reach = jnp.where(self.phase == Phase.NEWTON, LOSSES.newton_reach, LOSSES.search_reach)
+        reach = jnp.where(self.kind == RoundKind.NEWTON, LOSSES.newton_reach, LOSSES.search_reach)
         reach *= jnp.maximum(loss.scale, self.sd)
         factor = jnp.maximum(jnp.maximum(curvature, self.damping * slope), score / reach + TINY)
         factor /= self.stretch
 
-        spikes, starting = self.spikes, self.phase < Phase.SEARCH
-        replaced = spikes.far_out & ~(spikes.in_burst & (self.phase == Phase.SECOND_START))
-        far_from_all = spikes.far_from_all & (self.phase == Phase.THIRD_START)
-        replaced |= far_from_all | (spikes.suspect & (self.phase == Phase.THIRD_START))
+        spikes, starting = self.spikes, self.kind < RoundKind.SEARCH
+        replaced = spikes.far_out & ~(spikes.in_burst & (self.kind == RoundKind.SECOND_START))
+        far_from_all = spikes.far_from_all & (self.kind == RoundKind.THIRD_START)
+        replaced |= far_from_all | (spikes.suspect & (self.kind == RoundKind.THIRD_START))
         cleaned = jnp.where(far_from_all, spikes.level, jnp.where(replaced, spikes.median, x))
         return Target(
             values=jnp.where(starting, cleaned, self.best + slope / factor * residual),
@@ -121,38 +121,40 @@ class RobustSurrogate(NamedTuple):
     def after(self, problem: Problem, signal: jax.Array) -> tuple["RobustSurrogate", jax.Array]:
         signal = jnp.where(problem.weights.observed, signal, 0)
         # With full damping a round cannot raise the loss, but for rounding.
-        certain = (self.phase == Phase.START) | ((self.phase == Phase.NEWTON) & (self.damping == 1))
+        certain = (self.kind == RoundKind.START) | (
+            (self.kind == RoundKind.NEWTON) & (self.damping == 1)
+        )
         certain &= self.stretch == 1
         # A given scale leaves the search as the only use of the estimate.
-        renews = (self.phase != Phase.NEWTON) | (expect(problem.loss, Robust).scale is None)
+        renews = (self.kind != RoundKind.NEWTON) | (expect(problem.loss, Robust).scale is None)
         sd = cond(any_in_batch(renews), lambda: robust_sd(problem, signal), lambda: self.sd, signal)
         # A fit that outliers have taken over has a large scale, at which it would look the better.
         judge = self._replace(
-            sd=jnp.where(self.phase < Phase.NEWTON, jnp.minimum(sd, self.sd), self.sd)
+            sd=jnp.where(self.kind < RoundKind.NEWTON, jnp.minimum(sd, self.sd), self.sd)
         )
         keeps = certain | judge._is_no_higher(problem, signal)
         sd, best = jnp.where(keeps & renews, sd, self.sd), jnp.where(keeps, signal, self.best)
-        searched = (self.phase == Phase.SEARCH) & (sd > LOSSES.falling_share * self.sd)
+        search_ends = (self.kind == RoundKind.SEARCH) & (sd > LOSSES.falling_share * self.sd)
         # At uneven times neighbours lie at any distance, and their signs show little.
         in_doubt = _is_correlated(problem, best) | (not problem.plane.is_periodic)
-        phase = jnp.select(
+        kind = jnp.select(
             [
-                (self.phase == Phase.NEWTON) | searched,
-                (self.phase < Phase.SECOND_START) & self.spikes.in_burst.any(),
-                (self.phase < Phase.THIRD_START) & in_doubt,
+                (self.kind == RoundKind.NEWTON) | search_ends,
+                (self.kind < RoundKind.SECOND_START) & self.spikes.in_burst.any(),
+                (self.kind < RoundKind.THIRD_START) & in_doubt,
             ],
-            [Phase.NEWTON, Phase.SECOND_START, Phase.THIRD_START],
-            Phase.SEARCH,
+            [RoundKind.NEWTON, RoundKind.SECOND_START, RoundKind.THIRD_START],
+            RoundKind.SEARCH,
         )
         damping = jnp.clip(self.damping * jnp.where(keeps, 0.2, 10), LOSSES.least_damping, 1)
-        damping = jnp.where(searched, LOSSES.first_damping, damping)
+        damping = jnp.where(search_ends, LOSSES.first_damping, damping)
         state = RobustSurrogate(
-            phase=phase.astype(jnp.int32),
+            kind=kind.astype(jnp.int32),
             best=best,
             sd=sd,
-            damping=jnp.where(phase == Phase.NEWTON, damping, 1),
+            damping=jnp.where(kind == RoundKind.NEWTON, damping, 1),
             stretch=jnp.where(
-                keeps & (self.phase == Phase.NEWTON), self._stretch(problem, signal), 1
+                keeps & (self.kind == RoundKind.NEWTON), self._stretch(problem, signal), 1
             ),
             spikes=self.spikes,
         )
@@ -195,7 +197,7 @@ class CountSurrogate(NamedTuple):
     weights, and each further search counts only if it lowers the deviance.
     """
 
-    phase: jax.Array
+    kind: jax.Array
     mean: jax.Array
     ratio: jax.Array
     deviance: jax.Array  # for each sample, of the signal that the search last kept
@@ -210,7 +212,7 @@ class CountSurrogate(NamedTuple):
         # This is the posterior mean under a gamma prior.
         prior = LOSSES.prior_counts * loss.least_count
         mean = (total + prior) / (count + prior / wide_mean)
-        return cls(jnp.int32(Phase.START), mean, jnp.ones_like(mean), jnp.zeros(()))
+        return cls(jnp.int32(RoundKind.START), mean, jnp.ones_like(mean), jnp.zeros(()))
 
     def signal(self, problem: Problem) -> jax.Array:
         return self.mean - expect(problem.loss, Poisson).offset(problem.x)
@@ -219,7 +221,7 @@ class CountSurrogate(NamedTuple):
         loss = expect(problem.loss, Poisson)
         factor = self._factor(loss)
         values = self.signal(problem) + ((problem.x + loss.barrier) / self.mean - 1) / factor
-        is_even = self.phase == Phase.SECOND_START
+        is_even = self.kind == RoundKind.SECOND_START
         level = problem.x.sum(axis=1, keepdims=True) / problem.window.length
         values = jnp.where(is_even, problem.x, values)
         factor = jnp.where(is_even, 1 / (problem.x + level + loss.least_count), factor)
@@ -229,11 +231,11 @@ class CountSurrogate(NamedTuple):
 
     def after(self, problem: Problem, signal: jax.Array) -> tuple["CountSurrogate", jax.Array]:
         loss = expect(problem.loss, Poisson)
-        counts, newton = problem.x + loss.barrier, self.phase == Phase.NEWTON
+        counts, newton = problem.x + loss.barrier, self.kind == RoundKind.NEWTON
         change = jnp.where(problem.weights.observed, signal - self.signal(problem), 0)
         # A new start owes nothing to the means before it.
         before = jnp.where(
-            self.phase == Phase.SECOND_START, problem.x + loss.least_count, self.mean
+            self.kind == RoundKind.SECOND_START, problem.x + loss.least_count, self.mean
         )
         mean = jnp.maximum(signal + loss.offset(problem.x), LOSSES.to_boundary * before)
         mean = jnp.where(problem.weights.observed, mean, self.mean)
@@ -241,7 +243,7 @@ class CountSurrogate(NamedTuple):
         ratio = jnp.maximum(ratio, LOSSES.to_boundary * self.ratio)
 
         # Only the search reads the deviance, whose logarithms take a quarter of a round.
-        searches, starting = any_in_batch(~newton), self.phase == Phase.START
+        searches, starting = any_in_batch(~newton), self.kind == RoundKind.START
         deviance = cond(
             searches, lambda: _rough_deviance(problem, signal), lambda: self.deviance, signal
         )
@@ -249,13 +251,13 @@ class CountSurrogate(NamedTuple):
         keeps = starting | newton | (deviance < jnp.maximum(self.deviance, plausible))
         in_doubt = jnp.where(starting, deviance, self.deviance) > plausible
         falls = (deviance > plausible) & (deviance < LOSSES.falling_deviance * self.deviance)
-        phase = jnp.select(
-            [starting & in_doubt, self.phase < Phase.SEARCH, falls & ~newton],
-            [Phase.SECOND_START, Phase.SEARCH, Phase.SEARCH],
-            Phase.NEWTON,
+        kind = jnp.select(
+            [starting & in_doubt, self.kind < RoundKind.SEARCH, falls & ~newton],
+            [RoundKind.SECOND_START, RoundKind.SEARCH, RoundKind.SEARCH],
+            RoundKind.NEWTON,
         )
         state = CountSurrogate(
-            phase=phase.astype(np.int32),
+            kind=kind.astype(np.int32),
             mean=jnp.where(keeps, jnp.maximum(mean, loss.offset(problem.x) / 1e3), self.mean),
             ratio=jnp.where(newton, ratio, 1),
             deviance=jnp.where(keeps, deviance, self.deviance),

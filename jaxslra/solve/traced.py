@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.arrays import Array
+from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import (
     Output,
     batch_size,
@@ -27,7 +28,6 @@ from jaxslra.backend.batching import (
 from jaxslra.backend.control import fori_loop
 from jaxslra.backend.platforms import by_available_platform
 from jaxslra.engine.minimum import Minimum
-from jaxslra.model.axes import core_ndim
 from jaxslra.model.data import Data
 from jaxslra.solve.implicit import StageMinimum, implicit_solution
 from jaxslra.solve.schedule import Outcome, Stages, lockstep_width, schedule

@@ -22,7 +22,7 @@ from jaxslra.model.problem import Window
 @pytest.mark.parametrize("n", [2, 3, 16, 37, 274_489])
 @pytest.mark.optimised
 def test_tables_hold_every_power_forward_and_backward(n):
-    rates, grid = np.array([1 - 1 / n, 1 - 0.5 / n]), tables.Grid.whole(n)
+    rates, grid = np.array([1 - 1 / n, 1 - 0.5 / n]), tables.BlockGrid.whole(n)
     powers = jax.jit(
         lambda m: tables.tabulate(grid, m, jnp.eye(2), jnp.ones((1, 2)), jnp.array([False, True]))
     )(np.diag(rates))
@@ -38,7 +38,7 @@ def test_tables_count_from_the_ends_of_any_window():
 
     @jax.jit
     def both(first, length, series):
-        grid, backward = tables.Grid(n, Window(first, length)), jnp.array([False, True])
+        grid, backward = tables.BlockGrid(n, Window(first, length)), jnp.array([False, True])
         powers = tables.tabulate(grid, np.diag(rates), jnp.eye(2), jnp.ones((1, 2)), backward)
         sums = jnp.einsum("kjs,js->k", powers.outer, grid.cut(series) @ powers.inner[:, 0])
         return powers.series(grid), sums

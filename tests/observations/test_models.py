@@ -166,7 +166,9 @@ def test_dependent_columns_and_idle_parameters_give_a_warning():
 
 def test_a_range_too_large_to_scan_is_said_to_be_so(monkeypatch):
     monkeypatch.setattr(
-        jaxslra.search.parameters, "PARAMETERS", jaxslra.search.tuning.Parameters(entries=10**6)
+        jaxslra.search.parameters,
+        "PARAMETERS",
+        jaxslra.search.tuning.ParameterTuning(entries=10**6),
     )
     result = jaxslra.fit_model(X, harmonics, {"f": Parameter(low=1, high=1e3)}, times=T)
     assert result.diagnostics().missed_peak and "too large to scan" in repr(result)

@@ -19,7 +19,7 @@ from jaxslra.engine.cascade.all_pass import AllPassBasis, all_pass_basis, eigenv
 from jaxslra.engine.cascade.chart import BoundedChart
 from jaxslra.engine.cascade.columns import CascadeColumns
 from jaxslra.engine.cascade.extrapolation import outward_series, outward_tables
-from jaxslra.engine.cascade.tables import Grid, Tables, tabulate
+from jaxslra.engine.cascade.tables import BlockGrid, Tables, tabulate
 from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import fixed_changes
 from jaxslra.engine.local_model import Amplitudes
@@ -33,7 +33,7 @@ from jaxslra.model.state_space import StateSpace
 class System(NamedTuple):
     """The series `rows @ matrixᵐ @ b`, with m counted within the window as `tabulate` does."""
 
-    grid: Grid
+    grid: BlockGrid
     matrix: jax.Array
     rows: jax.Array
     b: jax.Array
@@ -67,11 +67,11 @@ class CascadeBasis(NamedTuple):
     """The rows Aᵐb of all-pass chains."""
 
     chains: AllPassBasis
-    grid: Grid
+    grid: BlockGrid
 
     @classmethod
     def of(cls, poles: Poles, window: Window, problem: Problem) -> "CascadeBasis":
-        return cls(all_pass_basis(poles, window.length, problem.real), Grid(problem.n, window))
+        return cls(all_pass_basis(poles, window.length, problem.real), BlockGrid(problem.n, window))
 
     @property
     def poles(self) -> Poles:

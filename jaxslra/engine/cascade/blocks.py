@@ -13,7 +13,7 @@ from jaxslra.backend.control import cond
 from jaxslra.backend.linalg import orthonormal, stored_adjoint
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.cascade.basis import CascadeBasis
-from jaxslra.engine.cascade.tables import Grid, Tables, tabulate
+from jaxslra.engine.cascade.tables import BlockGrid, Tables, tabulate
 from jaxslra.engine.local_model import Expansion, factorise
 from jaxslra.engine.tuning import CASCADE
 from jaxslra.model.problem import Problem
@@ -37,7 +37,7 @@ class BlockChannel(NamedTuple):
     uniform: jax.Array  # whether the window fills a block, and has one weight throughout
 
     @classmethod
-    def of(cls, x: jax.Array, weights: Diagonal, grid: Grid) -> "BlockChannel":
+    def of(cls, x: jax.Array, weights: Diagonal, grid: BlockGrid) -> "BlockChannel":
         """Prepare one series, which is zero where it is missing, for many evaluations."""
         x, values, length = grid.cut(x), grid.cut(weights.values.astype(float)), grid.window.length
         weighted = x.conj() if weights.is_unit else values * x.conj()
@@ -72,7 +72,7 @@ class BlockChannel(NamedTuple):
 
     def written_out(self, signal: Tables, problem: Problem) -> jax.Array:
         tables = Tables(signal.outer[:, 0], signal.inner[0])
-        return tables.series(Grid(problem.n, problem.window))
+        return tables.series(BlockGrid(problem.n, problem.window))
 
     def residual_sums(self, basis: jax.Array, signal: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The cost and conj(W·residual) @ basis, for a signal given by its blocks' coordinates."""
@@ -80,7 +80,7 @@ class BlockChannel(NamedTuple):
         weighted = self.weights * residual.conj()
         return _dot(weighted, residual), weighted @ basis
 
-    def _uniform_roots(self, basis: jax.Array, grid: Grid) -> jax.Array:
+    def _uniform_roots(self, basis: jax.Array, grid: BlockGrid) -> jax.Array:
         """With one weight, a full block's Gram matrix is the identity. Only the last differs."""
         fresh = jnp.where((np.arange(grid.width) >= grid.overlap)[:, None], basis, 0)
         block = np.arange(grid.blocks)[:, None, None]
@@ -156,7 +156,7 @@ class _BlockProjection(NamedTuple):
         return self.columns.adjoint @ columns
 
 
-def compresses(grid: Grid, slots: int) -> bool:
+def compresses(grid: BlockGrid, slots: int) -> bool:
     """Whether it pays to shrink each block to 3·slots numbers."""
     return grid.width >= 8 * slots and grid.n > CASCADE.longest_written_out
 

@@ -15,7 +15,7 @@ from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.banded import shift
 from jaxslra.backend.convolution import convolve_chosen
 from jaxslra.engine.cascade.all_pass import AllPassBasis
-from jaxslra.engine.cascade.tables import Grid, all_powers
+from jaxslra.engine.cascade.tables import BlockGrid, all_powers
 from jaxslra.engine.protocol import Derivatives
 from jaxslra.model.problem import Window
 
@@ -29,7 +29,7 @@ class CascadeColumns(NamedTuple):
     values: jax.Array
 
     @classmethod
-    def of(cls, chains: AllPassBasis, grid: Grid) -> "CascadeColumns":
+    def of(cls, chains: AllPassBasis, grid: BlockGrid) -> "CascadeColumns":
         inside = jnp.arange(grid.n)[None] < grid.window.length
         states = jnp.where(inside, all_powers(chains.matrix, chains.b, grid.n), 0)
         return cls(chains, grid.window, states, _at_samples(chains, grid.window, states))

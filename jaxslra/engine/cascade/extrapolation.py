@@ -7,7 +7,7 @@ import numpy as np
 from jaxslra.backend.arrays import shifted
 from jaxslra.backend.linalg import abs2, inverse
 from jaxslra.backend.powers import powers
-from jaxslra.engine.cascade.tables import Grid, Tables
+from jaxslra.engine.cascade.tables import BlockGrid, Tables
 
 # A fast mode that is continued far enough overflows. It levels off at about this size instead, so
 # that a product of three such numbers, and with it every gradient, stays finite.
@@ -15,7 +15,7 @@ CEILING = 1e70
 
 
 def outward_tables(
-    grid: Grid, matrix: jax.Array, rows: jax.Array, b: jax.Array, backward: jax.Array
+    grid: BlockGrid, matrix: jax.Array, rows: jax.Array, b: jax.Array, backward: jax.Array
 ) -> Tables:
     """The tables of `rows @ Mᵐ @ b` before the grid's window and after it, along a new first axis.
 
@@ -46,7 +46,7 @@ def outward_tables(
     return jax.vmap(outward)(jnp.stack([backward, ~backward]))
 
 
-def outward_series(grid: Grid, tables: Tables) -> jax.Array:
+def outward_series(grid: BlockGrid, tables: Tables) -> jax.Array:
     """`outward_tables` written out: (rows, n), with zeros within the window."""
     n, (first, length) = grid.n, grid.window
     both = jnp.einsum("erjs,eis->erji", tables.outer, tables.inner[:, :, 0])

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import take_clipped
+from jaxslra.backend.axes import record, static
 from jaxslra.backend.control import fori_loop
 from jaxslra.backend.linalg import abs2, product
-from jaxslra.model.axes import record, static
 from jaxslra.model.problem import Window
 
 
 @record
-class Grid:
+class BlockGrid:
     """How a window within n samples is cut into blocks. Blocks beyond the window are empty."""
 
     n: int = static()
     window: Window
 
     @classmethod
-    def whole(cls, n: int) -> "Grid":
+    def whole(cls, n: int) -> "BlockGrid":
         return cls(n, Window(first=jnp.asarray(0), length=jnp.asarray(n)))
 
     @property
@@ -87,13 +87,13 @@ class Tables(NamedTuple):
         outer = jnp.tensordot(coefficients, self.outer, 1)
         return Tables(outer, self.inner)
 
-    def series(self, grid: Grid) -> jax.Array:
+    def series(self, grid: BlockGrid) -> jax.Array:
         """The first column written out, with shape (rows, n)."""
         return grid.join(self.outer @ self.inner[:, 0].T)
 
 
 def tabulate(
-    grid: Grid, matrix: jax.Array, rows: jax.Array, columns: jax.Array, backward: jax.Array
+    grid: BlockGrid, matrix: jax.Array, rows: jax.Array, columns: jax.Array, backward: jax.Array
 ) -> Tables:
     """The tables of `rows @ M^m @ columns.T`, with m counted within the window.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import from_real, to_real
+from jaxslra.backend.axes import array, record, static
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY, power_of_two_below
 from jaxslra.engine.channels import DenseProjection
@@ -17,7 +18,6 @@ from jaxslra.engine.custom.function import ColumnFunction
 from jaxslra.engine.local_model import Constraint
 from jaxslra.engine.protocol import Coefficients, Derivatives, Jacobian
 from jaxslra.engine.tuning import CUSTOM
-from jaxslra.model.axes import array, record, static
 from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.state_space import StateSpace

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from jaxslra.backend.axes import array, record, static
 from jaxslra.backend.namespace import with_derivative
 from jaxslra.backend.traced_function import TracedFunction
 from jaxslra.engine.tuning import CUSTOM
-from jaxslra.model.axes import array, record, static
 
 
 @record
