@@ -23,7 +23,9 @@ from speed import in_turns
 from jaxslra.api import with_defaults
 from jaxslra.backend import banded, compilation, control, fourier, linalg
 from jaxslra.inputs.options import validate
+from jaxslra.lockstep.searches import PlainSearch
 from jaxslra.lockstep.stage import first_stage
+from jaxslra.observations.even import EvenSearch
 from jaxslra.solve.padding import capacity_for, padded
 from jaxslra.solve.second_stage import second_stage
 
@@ -67,12 +69,13 @@ def workloads() -> dict[str, tuple[Callable[[Any], Any], Any, Any]]:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape), one)
 
     def first(data: Any) -> Any:
-        return first_stage(data, False).solution
+        return first_stage(PlainSearch(), data, False).solution
 
     def second(data: Any) -> Any:
-        return second_stage(data)[0]
+        return second_stage(EvenSearch(), data)[0]
 
-    quick = compilation.QUICK_OPTIONS if compilation.HAS_QUICK_GENERATOR else None
+    quick = compilation.QUICK_OPTIONS | {"xla_backend_optimization_level": compilation.QUICK_LEVEL}
+    quick = quick if compilation.HAS_QUICK_GENERATOR else None
     return {
         "first, batch": (first, data(256, 4, 128), None),
         "first, long": (first, data(10**5, 4, 1), quick),

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import Array, to_real
-from jaxslra.backend.batching import sequential_vmap
+from jaxslra.backend.batching import over_batch, sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
 from jaxslra.backend.platforms import by_available_platform
 from jaxslra.backend.pytrees import pytree
@@ -32,6 +32,7 @@ from jaxslra.model.poles import Poles
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Autoregressive
+from jaxslra.observations.even import EvenSearch
 from jaxslra.options import FitOptions, showing
 from jaxslra.results.fit import Fit
 from jaxslra.results.printing import Parts, Printed, brief
@@ -43,7 +44,6 @@ from jaxslra.solve.implicit import StageMinimum, implicit_root, implicit_solutio
 from jaxslra.solve.schedule import Stages
 from jaxslra.solve.second_stage import second_stage
 from jaxslra.solve.solution import Solution
-from jaxslra.solve.traced import over_series
 
 # The first rounds search afresh, since a signal fitted under the wrong noise may be far off.
 SEARCHING_ROUNDS = 3
@@ -119,7 +119,7 @@ def _present(data: Data, layout: Layout, solution: Solution) -> ARFit:
 
 
 def _solve_traced(data: Data, stages: Stages) -> Solution:
-    return over_series(functools.partial(_differentiable, stages.second), data)
+    return over_batch(functools.partial(_differentiable, stages.second), data.batch, data)
 
 
 def _differentiable(alternate: Callable[..., Any], data: Data) -> Solution:
@@ -166,7 +166,7 @@ def _alternate(order: int, data: Data) -> tuple[Solution, Minimum, jax.Array]:
     def fit_signal(
         data: Data, angles: jax.Array, hint: Poles, explore: jax.Array
     ) -> tuple[Solution, Minimum]:
-        return second_stage(replace(_with_noise(data, angles), hint=hint), explore)
+        return second_stage(EvenSearch(), replace(_with_noise(data, angles), hint=hint), explore)
 
     def advance(state: _Round) -> _Round:
         angles = state.next_angles
@@ -178,7 +178,7 @@ def _alternate(order: int, data: Data) -> tuple[Solution, Minimum, jax.Array]:
             number=state.number + 1,
             angles=angles,
             next_angles=next_angles,
-            hint=solution.state_space.forward_poles(),
+            hint=solution.hint,
             solution=replace(solution, status=status.astype(jnp.int32)),
             minimum=minimum,
             settled=still & (state.number + 1 >= SEARCHING_ROUNDS),

@@ -9,22 +9,24 @@ sizes. A call under a JAX transformation, or on sharded data, is one JAX program
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxslra.backend.arrays import Array, detached, namespace
-from jaxslra.backend.axes import map_with_axes
+from jaxslra.backend.arrays import Array, Tree, detached, namespace
+from jaxslra.backend.axes import Axes, expect, map_with_axes
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.host import to_device, to_host
 from jaxslra.backend.namespace import constant, possibly
 from jaxslra.backend.terminal import progress_bar
 from jaxslra.inputs.options import Layout
 from jaxslra.model.data import Data
+from jaxslra.model.estimate import Estimate, ScannedBand
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.losses import Poisson
-from jaxslra.model.state_space import Estimate
 from jaxslra.model.weights import Autoregressive, Diagonal
 from jaxslra.results.fit import Fit
 from jaxslra.solve.direct import solve_direct
@@ -69,7 +71,7 @@ def _fit_traced(
 
 def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
     """The solutions of a batch as a `Fit`."""
-    return Fit(**result_fields(data, layout, solution), _step_text=layout.step_text)
+    return Fit(**result_fields(data, layout, solution))
 
 
 def result_fields(data: Data, layout: Layout, solution: Solution) -> dict[str, Any]:
@@ -82,8 +84,8 @@ def result_fields(data: Data, layout: Layout, solution: Solution) -> dict[str, A
         signal = signal.astype(data.x.dtype, copy=False)
         cost = (xp.asarray(solution.cost) * scale * scale).astype(cost_type)
         estimate = _estimate(xp, data, layout, solution, constant(data.x - signal))
-    if layout.positions is not None:
-        signal = xp.take_along_axis(signal, estimate.positions[..., None, :], axis=-1)
+    if (positions := estimate.timing.positions) is not None:
+        signal = xp.take_along_axis(signal, positions[..., None, :], axis=-1)
     return {
         "signal": signal if layout.multichannel else signal[..., 0, :],
         "cost": cost,
@@ -96,48 +98,47 @@ def result_fields(data: Data, layout: Layout, solution: Solution) -> dict[str, A
 
 def _estimate(
     xp: ModuleType, data: Data, layout: Layout, solution: Solution, residual: Array
-) -> Any:
+) -> Estimate:
     """Every array gets the batch's axes, so that a batch of fits can be indexed leaf by leaf."""
 
-    def for_each(leaf: Array, core: int = 0, leading: tuple[int, ...] = data.batch) -> Array:
-        if leaf is None:
-            return None
-        return xp.array(xp.broadcast_to(leaf, leading + leaf.shape[leaf.ndim - core :]))
+    def for_each(tree: Tree, leading: tuple[int, ...] = data.batch) -> Tree:
+        def spread(leaf: Array, axes: Axes) -> Array:
+            return xp.array(xp.broadcast_to(leaf, leading + leaf.shape[leaf.ndim - len(axes) :]))
+
+        return map_with_axes(spread, tree)
 
     weights = data.weights if solution.weights is None else solution.weights
-    weights = map_with_axes(lambda v, axes: for_each(v, len(axes), data.x.shape[:-1]), weights)
+    weights = for_each(weights, data.x.shape[:-1])
     observed = ~xp.isnan(data.x)
     if isinstance(weights, Diagonal | Autoregressive):
         diagonal = weights.values if isinstance(weights, Diagonal) else weights.modulation
         observed = observed if diagonal is None else observed & (diagonal != 0)
     if possibly(unknown := ~xp.isfinite(residual)):
         residual = xp.where(unknown, 0, residual)
-    system, searched = solution.state_space, solution.searched
+    model, scanned = jax.tree.map(xp.asarray, (solution.model, solution.scanned))
     if layout.tick is not None:
-        system = jax.tree.map(xp.asarray, system).in_steps(for_each(layout.tick))
-        searched = None if searched is None else xp.asarray(searched) / for_each(layout.tick)
+        tick = for_each(layout.tick)
+        model = expect(model, StateSpace).in_steps(tick)
+        if isinstance(scanned, ScannedBand):
+            scanned = replace(scanned, highest=scanned.highest / tick)
     variance, chi_square = solution.variance, None
     if layout.noise_sd is not None:
         variance = (for_each(layout.noise_sd) / xp.asarray(solution.scale)) ** 2
     if isinstance(data.loss, Poisson) or (layout.noise_sd is not None and data.loss is None):
         chi_square = xp.asarray(solution.cost) / xp.asarray(variance)
     return Estimate(
-        state_space=system,
+        model=model,
+        parameters=model.parameter_count(),
         scale=solution.scale,
         cost=solution.cost,
         weights=weights,
         observed=observed,
         residual=residual,
         rounding_cost=solution.rounding_cost,
-        dt=for_each(layout.dt),
-        start_time=for_each(layout.start_time),
-        times=for_each(layout.times, 1),
-        positions=for_each(layout.positions, 1),
+        timing=for_each(layout.timing),
         variance=variance,
         chi_square=chi_square,
         of_counts=xp.ones(data.batch, bool) if isinstance(data.loss, Poisson) else None,
-        index_rounding=for_each(layout.index_rounding),
-        grid_length=for_each(layout.grid_length),
-        searched=searched,
+        scanned=scanned,
         correlation=solution.correlation,
     )

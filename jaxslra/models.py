@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import namespace
+from jaxslra.backend.axes import expect
 from jaxslra.backend.settings import default_settings
 from jaxslra.backend.traced_function import Identity
+from jaxslra.engine.custom.function import Custom
 from jaxslra.fitting import fit_data, result_fields
 from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.model import validate_model
@@ -21,7 +23,6 @@ from jaxslra.inputs.parameters import Parameter
 from jaxslra.model.data import Data
 from jaxslra.options import SampleOptions, showing
 from jaxslra.results.model_fit import ModelFit
-from jaxslra.results.model_formulas import fitted_amplitudes
 from jaxslra.solve.solution import Solution
 
 
@@ -79,13 +80,8 @@ def fit_model(
 
 
 def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:
-    xp, form = namespace(data.x), data.observation.form
+    xp, form = namespace(data.x), expect(data.observation, Custom).form
     fields = result_fields(data, layout, solution)
-    estimate = fields["_estimate"]
-    known = estimate._replace(state_space=jax.tree.map(xp.asarray, estimate.state_space))
-    linear = (2 - form.real_amplitudes) * fitted_amplitudes(known, form).sum((-2, -1))
-    nonlinear = (~known.state_space.held[..., 0]).sum(-1)
-    fields["_estimate"] = estimate._replace(parameters=linear + nonlinear)
 
     def for_each(leaf: jax.Array) -> jax.Array:
         return xp.array(xp.broadcast_to(leaf, data.batch + leaf.shape[-1:]))

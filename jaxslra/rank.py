@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 
 from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import Array, PyTree, detached
-from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import over_batch, where_each
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
@@ -140,8 +139,9 @@ def _select_one(stages: Stages, data: Data, noise_sd: Array) -> tuple[_Best, _Tr
 def _select_traced(
     data: Data, layout: Layout, stages: Stages, present: Callable[..., Any]
 ) -> RankSelection:
-    pairs = (data, core_ndim(data)), (layout.noise_sd, 0)
-    best, tried = over_batch(functools.partial(_select_one, stages), data.batch, *pairs)
+    best, tried = over_batch(
+        functools.partial(_select_one, stages), data.batch, data, layout.noise_sd
+    )
     return _selection(best.rank, tried, present(data, layout, best.solution), data, layout)
 
 
@@ -170,7 +170,7 @@ def _try_ranks(
             rank=xp.where(better, rank, best.rank),
             score=xp.where(better, score, best.score),
             solution=where_each(better, solution, best.solution or solution),
-            latest=solution.state_space.forward_poles(data.observation.plane),
+            latest=solution.hint,
         )
         return kept, _Tried(score, kept.latest)
 
@@ -184,20 +184,18 @@ def _try_ranks(
     return best, jax.tree.map(for_all_ranks, tried, _Tried(np.inf, Poles(0, UNUSED)))  # type: ignore[arg-type]
 
 
-def _counts(xp: ModuleType, data: Data, solution: Solution) -> tuple[Array, Array]:
+def _counts(data: Data, solution: Solution) -> tuple[Array, Array]:
     """The real observations, and the real parameters."""
-    system = solution.state_space
-    parts = 2 if jnp.iscomplexobj(data.x) else 1
-    rank = xp.sum(system.role != UNUSED, axis=-1)
-    amplitudes = parts * data.x.shape[-2] * (rank + data.observation.extra_columns(rank))
-    return parts * solution.samples, amplitudes + system.free_coordinates()
+    return (
+        2 if jnp.iscomplexobj(data.x) else 1
+    ) * solution.samples, solution.model.parameter_count()
 
 
 @np.errstate(all="ignore")
 def _cost_to_beat(xp: ModuleType, data: Data, best: _Best, rank: Array, noise_sd: Array) -> Array:
     """The cost at which a higher rank would win, if each pole brings as many parameters."""
     solution = jax.tree.map(constant, best.solution)
-    samples, parameters = _counts(xp, data, solution)
+    samples, parameters = _counts(data, solution)
     penalty = parameters * (rank / best.rank - 1) * xp.log(samples)
     if noise_sd is None:
         return solution.cost * xp.exp(-penalty / samples)
@@ -205,7 +203,7 @@ def _cost_to_beat(xp: ModuleType, data: Data, best: _Best, rank: Array, noise_sd
 
 
 def _bic(xp: ModuleType, data: Data, solution: Solution, noise_sd: Array) -> Array:
-    samples, parameters = _counts(xp, data, solution)
+    samples, parameters = _counts(data, solution)
     # Below the rounding of the fit or of the data's own type, a smaller cost is no better.
     coarseness = float(jnp.finfo(data.x.dtype).eps) / (4 * (data.x.shape[-1] + 8) * EPS)
     floor = solution.rounding_cost * max(coarseness, 1) ** 2 + 1e-200

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Unpack
 
-import jax
 from numpy.typing import ArrayLike
 
 from jaxslra.api import fit, with_defaults
@@ -16,13 +16,10 @@ from jaxslra.inputs.arrays import as_flag
 from jaxslra.inputs.options import Layout
 from jaxslra.inputs.response import RESPONSE_OPTIONS, validate_response
 from jaxslra.model.data import Data
-from jaxslra.model.poles import UNUSED
-from jaxslra.observations.delay import DelayedInput
-from jaxslra.observations.input import Input
+from jaxslra.model.input import Input
 from jaxslra.options import FitOptions, showing
 from jaxslra.results import transfer
 from jaxslra.results.response import Response
-from jaxslra.results.transfer import Terms
 from jaxslra.solve.solution import Solution
 
 
@@ -92,37 +89,11 @@ def as_response(data: Data, layout: Layout, solution: Solution) -> Response:
     """The solutions of a batch as a `Response`."""
     xp, source = namespace(data.x), expect(data.observation, Input)
     fields, (channels, n) = result_fields(data, layout, solution), data.x.shape[-2:]
-    system = jax.tree.map(xp.asarray, solution.state_space)
-    modal, transient, feedthrough, offset, delay = source.split_terms(system.amplitudes)
+    terms = fields["_estimate"].model
     if source.periodic:
-        modal = transfer.unfolded(modal, system, n)
-    delay_is_free = None
-    if isinstance(source, DelayedInput):
-        delay = delay.real
-        delay_is_free = (delay > source.delay) & (delay < source.longest_delay)
-    else:
-        delay = (
-            None if source.delay is None else xp.array(xp.broadcast_to(source.delay, data.batch))
-        )
-    terms = Terms(
-        has_offset=source.offset,
-        has_feedthrough=source.feedthrough,
-        has_transient=source.transient,
-        periodic=source.periodic,
-        multi_input=layout.multi_input,
-        paired_inputs=layout.paired_inputs,
-        input=xp.array(xp.broadcast_to(source.values, (*data.batch, channels, source.inputs, n))),
-        modal=modal,
-        transient=transient,
-        feedthrough=feedthrough,
-        offset=offset,
-        delay=delay,
-        delay_is_free=delay_is_free,
-    )
-    rank, parts = xp.sum(system.role != UNUSED, axis=-1), 2 if xp.iscomplexobj(data.x) else 1
-    parameters = parts * channels * (rank + source.extra_columns(rank)) + system.free_coordinates()
-    fields["_estimate"] = fields["_estimate"]._replace(
-        state_space=system._replace(amplitudes=modal[..., 0, :]),
-        parameters=parameters + (0 if delay_is_free is None else delay_is_free),
-    )
-    return Response(**fields, _terms=terms)
+        modal = transfer.unfolded(terms.modal, terms.modes, n)
+        terms = replace(terms, modal=modal, modes=replace(terms.modes, amplitudes=modal[..., 0, :]))
+    fields["_estimate"] = replace(fields["_estimate"], model=terms.modes)
+    values = xp.array(xp.broadcast_to(source.values, (*data.batch, channels, source.inputs, n)))
+    plant = transfer.Plant(terms, values, source.periodic, layout.multi_input, layout.paired_inputs)
+    return Response(**fields, _plant=plant)

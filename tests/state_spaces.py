@@ -5,8 +5,9 @@ import numpy as np
 import scipy.linalg
 
 import jaxslra
+from jaxslra.model.estimate import Estimate, Timing
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import FREE
-from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.model.weights import Diagonal
 
 
@@ -51,8 +52,10 @@ def modal_fit(rates, residues, t, *, real=True, uneven=False, held=None, observe
         last=last,
     )
     signal = waves(rates, residues, t, real).sum(1)
+    timing = {name: fields.pop(name) for name in ("dt", "start_time") if name in fields}
     estimate = Estimate(
-        state_space=system,
+        model=system,
+        parameters=system.parameter_count(),
         scale=np.float64(2),
         cost=np.float64(0.25),
         weights=Diagonal(None),
@@ -60,7 +63,7 @@ def modal_fit(rates, residues, t, *, real=True, uneven=False, held=None, observe
         residual=np.zeros_like(signal),
         rounding_cost=np.float64(0),
         correlation=np.float64(0),
-        times=t if uneven else None,
+        timing=Timing(times=t if uneven else None, **timing),
         **fields,
     )
     signal = signal[0] if len(signal) == 1 else signal

@@ -79,7 +79,9 @@ def test_functions_and_gradients_lower_for_cuda_inside_shard_map(name):
     function = jax.shard_map(gradients(PUBLIC[name]), mesh=mesh, in_specs=spec, out_specs=spec)
     with jax.numpy_dtype_promotion("strict"):
         text = lowered(function, "cuda", np.stack([noisy()] * 2))
-    assert "callback" not in text and "lapack_" not in text and "cu" in text
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert any(call.startswith("cu") for call in calls), calls
+    assert not any(re.search("callback|lapack_", call) for call in calls), calls
 
 
 SHARDED = {

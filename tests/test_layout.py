@@ -1,6 +1,8 @@
 """The rules of the source tree."""
 
 import ast
+import collections
+import graphlib
 import re
 import sys
 import tomllib
@@ -25,9 +27,8 @@ pytestmark = pytest.mark.quick
 
 
 def imports(path):
-    """The dotted names that a module imports when it runs, each as a list of its parts."""
+    """The dotted names that a module imports for any purpose, each as a list of its parts."""
     tree = ast.parse(path.read_text("utf-8"))
-    tree.body = [n for n in tree.body if ast.unparse(n).split(":")[0] != "if TYPE_CHECKING"]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom) and "__future__" not in ast.unparse(node):
             for alias in node.names:
@@ -50,9 +51,28 @@ def test_only_the_choice_of_stages_knows_the_first_stage():
     assert users == {"solver_choice.py"}
 
 
-def test_only_meshes_need_a_primitive():
-    users = {p.name for p in PACKAGE.glob("**/*.py") if any("Primitive" in i for i in imports(p))}
-    assert users == {"meshes.py"}
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.glob("**/*.py")
+    }
+    graph = {
+        name: {".".join(own) for parts in imports(path) for own in (parts, parts[:-1])} & {*paths}
+        for name, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("jaxslra.model.problem") < order.index("jaxslra.engine.shell")
+
+
+def test_each_class_has_a_name_of_its_own():
+    text = "".join(path.read_text("utf-8") for path in PACKAGE.glob("**/*.py"))
+    counts = collections.Counter(re.findall(r"^class ([A-Z]\w*)", text, re.M))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_nothing_rests_on_jaxs_internals():
+    for path in PACKAGE.glob("**/*.py"):
+        assert not any({"Primitive", "interpreters", "_src"} & {*parts} for parts in imports(path))
 
 
 def test_the_package_imports_only_what_it_declares():

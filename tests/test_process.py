@@ -206,17 +206,19 @@ def test_results_can_be_serialised_by_export():
 
 
 @pytest.mark.quick
-def test_a_batched_gradient_is_twice_the_residual():
+def test_a_batched_gradient_is_that_of_finite_differences():
     """The second series is a cubic, which only the second stage can fit."""
     x = np.stack([noisy(), np.linspace(0, 1, N) ** 3 + noisy(1) / 1000])
 
-    def cost(x):
+    def loss(x):
         fit = jaxslra.fit(x, 4)
-        return ((x - fit.signal) ** 2).sum(), fit
+        return (fit.signal * noisy(2)).sum(), fit.converged
 
-    gradient, fit = jax.jit(jax.vmap(jax.grad(cost, has_aux=True)))(x)
-    assert fit.converged.all()
-    np.testing.assert_allclose(gradient, 2 * (x - fit.signal), atol=1e-8)
+    gradient, converged = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(x)
+    step = 1e-6 * noisy(3)
+    expected = [(loss(row + step)[0] - loss(row - step)[0]) / 2 for row in x]
+    assert converged.all()
+    np.testing.assert_allclose(gradient @ step, expected, rtol=1e-4)
 
 
 @pytest.mark.quick

@@ -207,7 +207,6 @@ SECOND_RELEASE = {
     "Bounds": "*, frequency=None, damping=None",
     "Modes": "frequency, damping, amplitude, phase, valid, resolved",
     "ARFit": "fit, ar_coefs",
-    "RankSelection": "rank, scores, fit",
     "Fit.forecast": "self, steps",
     "Fit.predict": "self, t",
     "Fit.predict_errors": "self, t",

@@ -46,9 +46,37 @@ def map_with_axes(function: Callable[[Array, Axes], object], tree: PyTree) -> Py
     return jax.tree.unflatten(structure, list(map(function, leaves, _axes_of_leaves(structure))))
 
 
-def core_ndim(tree: PyTree) -> PyTree:
-    """For each leaf, how many of its trailing axes belong to one series."""
-    return map_with_axes(lambda _, axes: len(axes), tree)
+@record
+class Shared:
+    """A bare array that ends in `core` axes of one series. It may lack the axes of the batch."""
+
+    value: Array
+    core: int = static()
+
+
+def core_ndim(tree: PyTree, batch_ndim: int | None = None) -> PyTree:
+    """For each leaf of `unmarked(tree)`, how many of its trailing axes belong to one series.
+
+    A `Shared` array says so itself, and any other by its field. Given `batch_ndim`, the others have
+    all the axes of the batch.
+    """
+
+    def of_node(node: PyTree, declared: PyTree) -> int:
+        if isinstance(node, Shared):
+            return node.core
+        return declared if batch_ndim is None else node.ndim - batch_ndim
+
+    declared = map_with_axes(lambda _, axes: len(axes), unmarked(tree))
+    return jax.tree.map(of_node, tree, declared, is_leaf=_is_shared)
+
+
+def unmarked(tree: PyTree) -> PyTree:
+    """The tree with each `Shared` replaced by its array."""
+    return jax.tree.map(lambda v: v.value if _is_shared(v) else v, tree, is_leaf=_is_shared)
+
+
+def _is_shared(node: object) -> bool:
+    return isinstance(node, Shared)
 
 
 @functools.lru_cache(maxsize=256)
@@ -56,6 +84,8 @@ def _axes_of_leaves(structure: jax.tree_util.PyTreeDef) -> list[Axes]:
     """In the order of flattening, which for a record is that of its fields."""
 
     def within(tree: PyTree, axes: Axes) -> list[Axes]:
+        if isinstance(tree, tuple | list):
+            return [own for item in tree for own in within(item, axes)]
         if not dataclasses.is_dataclass(tree):
             return [axes] * len(jax.tree.leaves(tree))
         found = []

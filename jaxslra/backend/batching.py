@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxslra.backend.arrays import PyTree, namespace
+from jaxslra.backend.arrays import Array, PyTree, namespace
+from jaxslra.backend.axes import core_ndim, unmarked
 from jaxslra.backend.control import cond, fori_loop, varying_like
-from jaxslra.backend.meshes import across_devices, dividing_axes, mesh_of
 from jaxslra.backend.platforms import by_available_platform, by_platform
 from jaxslra.backend.settings import default_settings
 
@@ -23,6 +24,8 @@ Output = TypeVar("Output")
 
 # Entries of the inputs that one vectorised chunk may hold: 8 MB.
 CHUNK_ENTRIES = 2**20
+
+_NO_MESH = AbstractMesh((), ())
 
 
 def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -35,7 +38,10 @@ def with_batch_rule(function: Callable[..., Output]) -> Callable[..., Output]:
     @jax.custom_batching.custom_vmap
     @default_settings
     def wrapped(*args: PyTree) -> Output:
-        return across_devices(function, batch_size(args), *args)
+        mesh = jax.sharding.get_abstract_mesh()
+        # To JAX's caches no mesh is not an empty one, and the solver would be traced for each.
+        with jax.sharding.use_abstract_mesh(_NO_MESH if mesh.empty else mesh):
+            return function(*args)
 
     @wrapped.def_vmap
     def rule(size: int, batched: Sequence[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
@@ -108,7 +114,7 @@ def replace_in_chunks(
 def broadcast_batch(batch: PyTree) -> PyTree:
     """A batch in which each series has its own copy of the shared arrays."""
     size = batch_size(batch)
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), batch)
+    return jax.tree.map(lambda leaf: _broadcast(leaf, (size, *leaf.shape[1:])), batch)
 
 
 def where_each(condition: jax.Array, if_true: Output, if_false: Output) -> Output:
@@ -122,10 +128,28 @@ def where_each(condition: jax.Array, if_true: Output, if_false: Output) -> Outpu
     return jax.tree.map(choose, if_true, if_false)
 
 
-def take_series(batch: PyTree, rows: jax.Array) -> PyTree:
-    """These series of a batch, each with its own copy of the shared arrays."""
+def flatten_batch(args: PyTree, cores: PyTree, batch: tuple[int, ...]) -> PyTree:
+    """Arrays whose leading axes broadcast to `batch`, as a batch. Each keeps `cores` last axes."""
 
-    def take(leaf: jax.Array) -> jax.Array:
+    def flatten(leaf: Array, core: int) -> Array:
+        own, kept = leaf.shape[: leaf.ndim - core], leaf.shape[leaf.ndim - core :]
+        wanted = own if all(size == 1 for size in own) else batch
+        return _broadcast(leaf, wanted + kept).reshape(math.prod(wanted), *kept)
+
+    return jax.tree.map(flatten, args, cores)
+
+
+def unflatten_batch(results: Output, batch: tuple[int, ...]) -> Output:
+    """The results for a flattened batch, with its axes again."""
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
+
+
+def take_series(batch: PyTree, rows: Array) -> PyTree:
+    """These series of a batch. Known shared arrays stay so, and traced ones are copied for each."""
+
+    def take(leaf: Array) -> Array:
+        if isinstance(leaf, np.ndarray) and not isinstance(rows, jax.Array):
+            return leaf if len(leaf) == 1 else leaf[rows]
         if leaf.shape[0] == 1:
             return jnp.broadcast_to(leaf, (len(rows), *leaf.shape[1:]))
         return leaf.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -160,26 +184,22 @@ def in_chunks(function: Callable[..., Output], width: int, *args: PyTree) -> Out
     return fori_loop(count, step, empty, like=args)
 
 
-def over_batch(
-    function: Callable[..., Output], batch: tuple[int, ...], *pairs: tuple[PyTree, PyTree]
-) -> Output:
+def over_batch(function: Callable[..., Output], batch: tuple[int, ...], *args: PyTree) -> Output:
     """Apply `function` over the leading axes `batch`, differentiably and in chunks of bounded size.
 
-    Each pair is an argument and the number of its trailing axes that `function` takes, as an
-    integer or a tree of them. The axes before those broadcast to `batch`.
+    `function` takes the trailing axes that a record's fields or a `Shared` declare. The axes before
+    those broadcast to `batch`.
     """
     if not batch:
-        return _with_auto_axes(function, varying_like(tuple(arg for arg, _ in pairs)))
-    return over_chunks(functools.partial(vmap_series, function), batch, *pairs)
+        return _with_auto_axes(function, varying_like(unmarked(args)))
+    return over_chunks(functools.partial(vmap_series, function), batch, *args)
 
 
-def over_chunks(
-    function: Callable[..., Output], batch: tuple[int, ...], *pairs: tuple[PyTree, PyTree]
-) -> Output:
+def over_chunks(function: Callable[..., Output], batch: tuple[int, ...], *args: PyTree) -> Output:
     """As `over_batch`, for a function of a batch."""
     if not batch:
-        return over_batch(lambda *args: _only(function(*_as_batch(args))), batch, *pairs)
-    args, cores = zip(*pairs, strict=True)
+        return over_batch(lambda *args: _only(function(*_as_batch(args))), batch, *args)
+    args, cores = unmarked(args), core_ndim(args)
 
     def with_all_axes(leaf: jax.Array, core: int) -> jax.Array:
         return jnp.expand_dims(leaf, range(len(batch) + core - jnp.ndim(leaf)))
@@ -188,7 +208,7 @@ def over_chunks(
         args = varying_like(args)
         return in_chunks(function, _chunk_width(args), *args)
 
-    args = jax.tree.map(with_all_axes, args, jax.tree.broadcast(cores, args))
+    args = jax.tree.map(with_all_axes, args, cores)
     return _over_axes(chunks, len(batch), args)
 
 
@@ -228,6 +248,10 @@ def _chunk_width(args: PyTree) -> int:
     return max(CHUNK_ENTRIES // max(entries, 1), 1)
 
 
+def _broadcast(leaf: Array, shape: tuple[int, ...]) -> Array:
+    return leaf if leaf.shape == shape else namespace(leaf).broadcast_to(leaf, shape)
+
+
 def _only(batch: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), batch)
 
@@ -258,25 +282,18 @@ def vmap_series(function: Callable[..., Output], *args: PyTree) -> Output:
 def _flattened(function: Callable[..., Output], axes: int, *args: PyTree) -> Output:
     """A function of a batch, applied to several leading axes."""
     batch = _batch_shape(args, axes)
-
-    def flatten(leaf: jax.Array) -> jax.Array:
-        own = leaf.shape[:axes]
-        wanted = own if all(size == 1 for size in own) else batch
-        leaf = jnp.broadcast_to(leaf, wanted + leaf.shape[axes:])
-        return leaf.reshape(math.prod(wanted), *leaf.shape[axes:])
-
     if 0 in batch:  # as under a `vmap` over no series; a batch of one gives the shapes
         one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[axes:]), leaf.dtype), args)
         out = zeros_for_batch(0, function, *one)
     else:
-        out = function(*jax.tree.map(flatten, args))
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), out)
+        out = function(*flatten_batch(args, jax.tree.map(lambda v: v.ndim - axes, args), batch))
+    return unflatten_batch(out, batch)
 
 
 def _over_axes(function: Callable[..., Output], axes: int, args: PyTree) -> Output:
     """As `_flattened`, and each device gets its own series."""
     on_device = functools.partial(_flattened, function, axes)
-    mesh = mesh_of(args)
+    mesh = _mesh_of(args)
     names = _batch_sharding(mesh, args, axes)
     if not any(names):
         return _with_auto_axes(on_device, args)
@@ -301,7 +318,7 @@ def _with_auto_axes(function: Callable[..., Output], args: PyTree) -> Output:
     An enclosing `vmap` may run along such an axis, and JAX cannot type most reshapes and gathers
     there.
     """
-    mesh = mesh_of(args)
+    mesh = _mesh_of(args)
     if not mesh.explicit_axes:
         return function(*args)
     with jax.sharding.use_abstract_mesh(mesh):
@@ -317,6 +334,24 @@ def _batch_sharding(mesh: AbstractMesh, args: PyTree, axes: int) -> tuple[PyTree
         specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(args))
         leading = [(*spec, *[None] * axes)[:axes] for spec in specs]
         return max(leading, key=lambda names: sum(map(bool, names)))
-    choices = [dividing_axes(mesh, size) for size in _batch_shape(args, axes)]
+    choices = [_dividing_axes(mesh, size) for size in _batch_shape(args, axes)]
     best = choices.index(max(choices, key=len))
     return tuple((choices[k] or None) if k == best else None for k in range(axes))
+
+
+def _mesh_of(args: PyTree) -> AbstractMesh:
+    """The mesh that is set, or else the one that these arrays lie on. It may be empty."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+    return min([jax.sharding.get_abstract_mesh(), *meshes], key=lambda mesh: mesh.empty)
+
+
+def _dividing_axes(mesh: AbstractMesh, size: int) -> tuple[str, ...]:
+    """Automatic axes of the mesh among which `size` series can be shared out evenly."""
+    if mesh.manual_axes or mesh.explicit_axes or not isinstance(size, int):
+        return ()
+    names = []
+    for name, count in mesh.shape.items():
+        if count > 1 and size % count == 0:
+            names.append(name)
+            size //= count
+    return tuple(names)

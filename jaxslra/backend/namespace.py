@@ -6,7 +6,6 @@ holds all that differs between the two libraries: loops, factorisations and deri
 """
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -18,12 +17,19 @@ import numpy as np
 
 from jaxslra.backend import linalg
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.batching import any_in_batch, over_batch
+from jaxslra.backend.axes import Shared, core_ndim, unmarked
+from jaxslra.backend.batching import (
+    any_in_batch,
+    broadcast_batch,
+    flatten_batch,
+    over_batch,
+    take_series,
+    unflatten_batch,
+)
 from jaxslra.backend.compilation import Program
 from jaxslra.backend.control import cond, scan, while_loop
 from jaxslra.backend.host import to_device
 from jaxslra.backend.precision import require_float64
-from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.rules import with_rule
 from jaxslra.backend.settings import default_settings
 
@@ -56,15 +62,6 @@ def evaluate(
     return _evaluate_compiled(formula, arguments, batch_ndim, tuple(static.items()))
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class Shared:
-    """An argument of `evaluate` that has `core` axes of its own, and may lack the batch's."""
-
-    value: Array
-    core: int = dataclasses.field(metadata={"static": True})
-
-
 @default_settings
 def evaluate_on_host(
     formula: Callable[..., Any],
@@ -74,35 +71,28 @@ def evaluate_on_host(
     **static: Any,
 ) -> Any:
     """Like `evaluate`, but always in NumPy, and with NumPy arrays as the result."""
-    arguments, cores = _unwrap(arguments, batch_ndim)
-    leaves, structure = jax.tree.flatten(arguments)
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    batch = leaves[0].shape[:batch_ndim]
-    size = math.prod(batch)
-
-    def flatten(leaf: np.ndarray, core: int) -> np.ndarray:
-        shape = leaf.shape[leaf.ndim - core :]
-        whole = leaf if leaf.shape == batch + shape else np.broadcast_to(leaf, batch + shape)
-        return whole.reshape(size, *shape)
-
-    def join(*pieces: np.ndarray) -> np.ndarray:
-        whole = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        return whole.reshape(batch + whole.shape[1:])
-
-    leaves = list(map(flatten, leaves, jax.tree.leaves(cores)))
+    cores = core_ndim(arguments, batch_ndim)
+    arguments = jax.tree.map(np.asarray, unmarked(arguments))
+    batch = jax.tree.leaves(arguments)[0].shape[:batch_ndim]
+    flat = broadcast_batch(flatten_batch(arguments, cores, batch))
     width = max(CACHED_ENTRIES // max(entries, 1), 1)
-    chunks = ([leaf[k : k + width] for leaf in leaves] for k in range(0, max(size, 1), width))
+    chunks = (
+        take_series(flat, slice(k, k + width)) for k in range(0, math.prod(batch) or 1, width)
+    )
     # As in JAX, an overflow gives an infinity and no warning.
     with np.errstate(all="ignore"):
-        results = [formula(*jax.tree.unflatten(structure, chunk), **static) for chunk in chunks]
-    return jax.tree.map(join, *results)
+        results = [formula(*chunk, **static) for chunk in chunks]
+    whole = (
+        results[0] if len(results) == 1 else jax.tree.map(lambda *v: np.concatenate(v), *results)
+    )
+    return unflatten_batch(whole, batch)
 
 
 @default_settings
 def take_from_batch(tree: Any, batch: tuple[int, ...], index: tuple[Any, ...]) -> Any:
     """Index the batch axes of each leaf of `tree`, which may be marked as `Shared`."""
     require_float64()
-    tree, cores = _unwrap(tree, len(batch))
+    tree, cores = unmarked(tree), core_ndim(tree, len(batch))
     leaves = jax.tree.leaves((tree, index))
     # JAX cannot index an explicitly sharded axis without being told where to put the result.
     xp = np if _on_host(leaves, gather=True) else jnp
@@ -154,17 +144,9 @@ def _evaluate_compiled(
         with _numpy_promotion():
             return formula(*arguments, **dict(static))
 
-    arguments, cores = _unwrap(arguments, batch_ndim)
     batch = jax.tree.leaves(arguments)[0].shape[:batch_ndim]
-    return over_batch(one_series, batch, (arguments, cores))
-
-
-def _unwrap(arguments: Any, batch_ndim: int) -> tuple[Any, Any]:
-    """The arguments without their `Shared` marks, and how many axes of its own each leaf has."""
-    marked, structure = jax.tree.flatten(arguments, lambda node: isinstance(node, Shared))
-    values = [leaf.value if isinstance(leaf, Shared) else leaf for leaf in marked]
-    cores = [leaf.core if isinstance(leaf, Shared) else leaf.ndim - batch_ndim for leaf in marked]
-    return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, cores)
+    marked = jax.tree.map(Shared, unmarked(arguments), core_ndim(arguments, batch_ndim))
+    return over_batch(one_series, batch, marked)
 
 
 @contextlib.contextmanager

@@ -3,16 +3,21 @@
 `cascade/blocks.py` has the other kind of channel, which never writes them out.
 """
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.arrays import PyTree, to_real
+from jaxslra.backend.axes import record
 from jaxslra.engine.local_model import Expansion, factorise
-from jaxslra.engine.protocol import Basis, Columns
+from jaxslra.engine.protocol import Columns, PoleBasis
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Weights
+
+AnyBasis = TypeVar("AnyBasis", contravariant=True)
+AnyColumns = TypeVar("AnyColumns")
 
 
 class Projection(Protocol):
@@ -28,42 +33,34 @@ class Projection(Protocol):
         """The signal with these amplitudes, in the form that `Channel.written_out` takes."""
 
 
-class Channel(Protocol):
+class Channel(abc.ABC, Generic[AnyBasis, AnyColumns]):
     """The data of one channel, or of all along axis 0, prepared for many bases. It is a pytree."""
 
-    def columns(self, basis: Any, problem: Problem) -> Any:
+    @abc.abstractmethod
+    def columns(self, basis: AnyBasis, problem: Problem) -> AnyColumns:
         """What all channels share of a basis."""
 
-    def project(self, columns: Any) -> Projection:
+    @abc.abstractmethod
+    def project(self, columns: AnyColumns) -> Projection:
         """One channel's problem."""
 
     def written_out(self, signal: PyTree, problem: Problem) -> jax.Array:
-        """The signals of all channels: (channels, n)."""
+        """The signals of all channels, (channels, n), from those of their projections."""
+        return signal
 
 
-class Filter(Protocol):
-    """A linear map from the modes to what one channel records of them. It is a pytree."""
-
-    def observe(self, columns: Columns) -> Columns:
-        """The columns behind the filter."""
-
-
-class DenseChannel(NamedTuple):
-    """A `Channel` as it is, for any basis and any weights."""
+@record
+class DenseChannel(Channel[PoleBasis, Columns]):
+    """The samples as they are, for any weights."""
 
     x: jax.Array
     weights: Weights
-    filter: Filter | None = None
 
-    def columns(self, basis: Basis, problem: Problem) -> Columns:
+    def columns(self, basis: PoleBasis, problem: Problem) -> Columns:
         return basis.columns(problem)
 
     def project(self, columns: Columns) -> "DenseProjection":
-        columns = columns if self.filter is None else self.filter.observe(columns)
         return DenseProjection.of(self.x, self.weights, columns)
-
-    def written_out(self, signal: jax.Array, problem: Problem) -> jax.Array:
-        return signal
 
 
 class DenseProjection(NamedTuple):

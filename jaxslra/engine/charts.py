@@ -1,27 +1,32 @@
 """The chart of poles that may move anywhere. Each basis has its own for poles within bounds."""
 
-from typing import NamedTuple
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxslra.backend.axes import record
 from jaxslra.engine.local_model import along
-from jaxslra.engine.protocol import PoleBasis
+from jaxslra.engine.protocol import OwnBasis, PoleChart
 from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
 
 
-class FreeChart(NamedTuple):
-    """A `Chart` in which θ is a scaled δ, or its real and imaginary parts."""
+@record
+class FreeChart(PoleChart[OwnBasis]):
+    """θ is a scaled δ, or its real and imaginary parts."""
 
-    basis: PoleBasis
-    directions: jax.Array
+    scale: jax.Array  # the `directions`
 
     @classmethod
-    def of(cls, basis: PoleBasis, scale: jax.Array, real: bool) -> "FreeChart":
+    def of(cls, basis: OwnBasis, scale: jax.Array, real: bool) -> Self:  # type: ignore[misc]
         """`scale` is the δ of a unit of θ for each state, or zero for one that must not move."""
         return cls(basis, scale if real else jnp.hstack([jnp.diag(scale), 1j * jnp.diag(scale)]))
+
+    @property
+    def directions(self) -> jax.Array:
+        return self.scale
 
     @property
     def held(self) -> jax.Array:

@@ -1,7 +1,7 @@
 """A minimum as the derivative needs it: the signals near it, and the exact Hessian there."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxslra.backend.arrays import to_real
 from jaxslra.backend.axes import record, static
 from jaxslra.engine.local_model import Amplitudes, along
-from jaxslra.engine.protocol import Coefficients, Coordinates
+from jaxslra.engine.protocol import Basis, Coefficients, Coordinates
+from jaxslra.model.fitted import Model
 from jaxslra.model.problem import Problem
-from jaxslra.model.state_space import StateSpace
 
 
 class Parameters(NamedTuple):
@@ -62,28 +62,26 @@ class Hessian:
         return jnp.sum(inverse * vector[..., None, :], axis=-1)
 
 
-class Minimum(NamedTuple):
+class Minimum(NamedTuple, Generic[Model]):
     """One series' minimum, from either stage, with its chart frozen there."""
 
     parameters: Parameters
+    basis: Basis[Model]
     chart: Coordinates
     hessian: Hessian
 
-    def state_space(self, parameters: Parameters, problem: Problem) -> StateSpace:
+    def model(self, parameters: Parameters, problem: Problem) -> Model:
         """The signal in the form that results read."""
-        at = self._coefficients(parameters, problem)
-        system = self.chart.basis.state_space(at, self.chart.held, problem)
-        return problem.observation.state_space(system)
+        return self.basis.model(self._coefficients(parameters, problem), self.chart.held, problem)
 
     def signal(self, parameters: Parameters, problem: Problem) -> jax.Array:
         """The signal at every sample, observed or not: (channels, n)."""
-        at = self._coefficients(parameters, problem)
-        return problem.observation.signal(self.chart.basis, at, problem)
+        return self.basis.signal(self._coefficients(parameters, problem), problem)
 
     def jacobian(self, at: Parameters, problem: Problem) -> Callable[[Parameters], jax.Array]:
         """The derivative of `signal`, as a linear map."""
         point, of_chart = jax.linearize(lambda p: self._coefficients(p, problem), at)
-        of_basis = problem.observation.jacobian(self.chart.basis, point, problem)
+        of_basis = self.basis.jacobian(point, problem)
         return lambda change: of_basis(of_chart(change))
 
     def _coefficients(self, parameters: Parameters, problem: Problem) -> Coefficients:

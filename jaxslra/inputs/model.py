@@ -11,8 +11,7 @@ from jaxslra.backend.arrays import Array, namespace, widen
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.namespace import constant
 from jaxslra.backend.traced_function import trace
-from jaxslra.engine.custom.basis import Form
-from jaxslra.engine.custom.function import ColumnFunction
+from jaxslra.engine.custom.function import ColumnFunction, Custom, Form
 from jaxslra.inputs.arrays import as_choice, first_index
 from jaxslra.inputs.calendar.labels import check_labels
 from jaxslra.inputs.limits import MAX_RANK, check_columns
@@ -29,8 +28,8 @@ from jaxslra.inputs.parameters import Shapes, Vectors, as_dict, as_vectors
 from jaxslra.inputs.times import as_step, as_times
 from jaxslra.inputs.weights import as_weights, known_observed
 from jaxslra.model.data import Config, Data
+from jaxslra.model.estimate import Timing
 from jaxslra.model.problem import enough_samples
-from jaxslra.observations.custom import Custom
 
 AMPLITUDES = ("any", "real", "nonnegative")
 
@@ -67,10 +66,10 @@ def validate_model(
         low=vectors.low,
         high=vectors.high,
     )
-    config = Config(max_rank=count, effort=as_choice(options["effort"], "effort", EFFORTS))
+    config = Config(max_rank=0, effort=as_choice(options["effort"], "effort", EFFORTS))
     data = plain_data(x, weights, config, Custom(form, vectors.start, vectors.groups), options)
     require_second_stage(data, "`fit_model`")
-    _check_samples(data, function.count)
+    _check_samples(data, count, function.count)
     _check_finite(function, vectors)
     return with_loss(data, options), layout, vectors.shapes
 
@@ -128,7 +127,7 @@ def _times(
         check_labels(given, "x", "Give `fit_model` the times as numbers, as in times=x.index")
         dt = None if dt is None else as_step(dt)
         t = np.arange(float(n)) * (1 if dt is None else dt)
-        return t, Layout(multichannel, dt=dt, noise_sd=noise_sd)
+        return t, Layout(multichannel, timing=Timing(dt), noise_sd=noise_sd)
     if dt is not None:
         raise ValueError("Give `dt` or `times`, not both: `times` already sets the step.")
     t = as_times(times, n, batch)
@@ -139,11 +138,11 @@ def _times(
     start, span = xp.asarray(known.min(axis=-1)), xp.ptp(known, axis=-1)
     dt = xp.where(span > 0, span / max(n - 1, 1), 1.0)
     steps = (known - start[..., None]) / dt[..., None]
-    return t, Layout(multichannel, dt=dt, start_time=start, times=steps, noise_sd=noise_sd)
+    return t, Layout(multichannel, timing=Timing(dt, start, steps), noise_sd=noise_sd)
 
 
-def _check_samples(data: Data, amplitudes: int) -> None:
-    observed, count = known_observed(data.weights, data.x), data.config.max_rank
+def _check_samples(data: Data, count: int, amplitudes: int) -> None:
+    observed = known_observed(data.weights, data.x)
     counts = (np.ones(data.x.shape[-2:], bool) if observed.all() else observed).sum(axis=-1)
     if not enough_samples(counts, count, amplitudes).all():
         raise ValueError(

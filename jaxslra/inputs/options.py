@@ -34,10 +34,11 @@ from jaxslra.inputs.times import sample_times
 from jaxslra.inputs.uneven import check_gridless, in_ticks, placed, require_grid
 from jaxslra.inputs.weights import as_weights, known_observed
 from jaxslra.model.data import Config, Data
+from jaxslra.model.estimate import Timing
+from jaxslra.model.observation import Even, Observation, Times
 from jaxslra.model.poles import UNUSED, Poles, valid_poles
 from jaxslra.model.problem import enough_samples
 from jaxslra.model.weights import Autoregressive, Diagonal, Weights
-from jaxslra.observations.even import Even
 
 METHODS = ("cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn")
 EFFORTS = ("minimal", "quick", "normal", "thorough")
@@ -51,17 +52,9 @@ class Layout:
     # For a response: whether the input has an axis of inputs, or else a row for each output.
     multi_input: bool = static(default=False)
     paired_inputs: bool = static(default=False)
-    dt: Array | None = array(default=None)
-    start_time: Array | None = array(default=None)
-    step_text: str | None = static(default=None)  # the unit of time, where an uneven index set it
-    # The place of each of the user's samples in `Data.x`, if that is sorted or has more.
-    positions: Array | None = array("sample", default=None)
-    index_rounding: Array | None = array(default=None)
-    grid_length: Array | None = array(default=None)
+    timing: Timing = Timing()
     noise_sd: Array | None = array(default=None)
-    # If the times are uneven: each sample's, and the length of a tick, in steps.
-    times: Array | None = array("time", default=None)
-    tick: Array | None = array(default=None)
+    tick: Array | None = array(default=None)  # at uneven times, the length of a tick in steps
 
 
 def validate(
@@ -120,20 +113,20 @@ def validate(
         data, tick = with_constraints(data, options, sampling.dt), None
     else:
         data, tick = in_ticks(data, options, sampling)
-    layout = Layout(
-        multichannel=multichannel,
+    grid_length = None
+    if nearest is not None:
+        grid_length = np.array(n if nearest.positions is None else nearest.positions[-1] + 1)
+    timing = Timing(
         dt=sampling.dt,
         start_time=sampling.start_time,
-        step_text=sampling.step_text,
-        positions=sampling.positions,
-        index_rounding=sampling.rounding,
-        grid_length=None
-        if nearest is None
-        else np.array(n if nearest.positions is None else nearest.positions[-1] + 1),
-        noise_sd=as_noise_level(options["noise_sd"], "noise_sd", data.batch),
         times=sampling.times,
-        tick=tick,
+        positions=sampling.positions,
+        grid_length=grid_length,
+        index_rounding=sampling.rounding,
+        step_text=sampling.step_text,
     )
+    noise_sd = as_noise_level(options["noise_sd"], "noise_sd", data.batch)
+    layout = Layout(multichannel, timing=timing, noise_sd=noise_sd, tick=tick)
     data = with_loss(data, options)
     if config.effort == "minimal":
         _check_minimal(data)
@@ -141,7 +134,7 @@ def validate(
 
 
 def plain_data(
-    x: Array, weights: Weights, config: Config, observation: Any, options: Mapping[str, Any]
+    x: Array, weights: Weights, config: Config, observation: Observation, options: Mapping[str, Any]
 ) -> Data:
     """The data for checked samples with a channel axis, before any start, constraint or loss."""
     channels, n = x.shape[-2:]
@@ -182,7 +175,7 @@ def require_second_stage(data: Data, what: str) -> None:
 def _check_minimal(data: Data) -> None:
     unsupported = {
         f"method={data.config.method!r}": data.config.method != "cascade",
-        "uneven or traced `times`": not data.observation.is_identity,
+        "uneven or traced `times`": isinstance(data.observation, Times),
         "weights for correlated noise": not isinstance(data.weights, Diagonal),
         "another `loss`": data.loss is not None,
         "`init_glrr`": data.init_glrr is not None,
@@ -205,7 +198,7 @@ def require_cascade(data: Data, caller: str) -> None:
 
 def require_no_start(data: Data, caller: str) -> None:
     """Refuse a start where several ranks are tried."""
-    if data.init_poles is not None or data.init_glrr is not None:
+    if data.has_start:
         raise ValueError(
             f"A start has one rank, so `{caller}` takes no `init_poles` or `init_glrr`."
         )
@@ -213,7 +206,7 @@ def require_no_start(data: Data, caller: str) -> None:
 
 def check_noise_order(data: Data, order: int) -> None:
     """Raise unless `fit_ar` can estimate noise of this order beside the signal."""
-    if not data.observation.is_identity:
+    if isinstance(data.observation, Times):
         require_grid("`fit_ar`", "call `fit` with the noise's covariance as `banded_covariance`")
     n, rank = data.x.shape[-1], data.config.max_rank
     observed = known_observed(data.weights, data.x)

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.pytrees import pytree
+from jaxslra.engine.custom.function import Groups
 from jaxslra.inputs.arrays import as_array
-from jaxslra.search.parameters import Groups
 
 # Each parameter's name and shape, in the order of the vector.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]

@@ -15,9 +15,8 @@ from jaxslra.inputs.limits import check_channels, check_columns
 from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
+from jaxslra.model.input import DelayedInput, Input
 from jaxslra.model.problem import enough_samples
-from jaxslra.observations.delay import DelayedInput
-from jaxslra.observations.input import Input
 
 # The options that a response has beyond those of `fit`, with their defaults.
 RESPONSE_OPTIONS: dict[str, Any] = {
@@ -54,7 +53,7 @@ def validate_response(
         written_out=True,
         needs_grid=True,
     )
-    if layout.times is not None or layout.positions is not None:
+    if layout.timing.times is not None or layout.timing.positions is not None:
         raise ValueError(
             "`fit_response` needs the input at every even step, but the sample times are uneven, "
             "skip points or are traced. Put both series on one grid, with NaN where `x` is "
@@ -75,14 +74,14 @@ def validate_response(
         raise TypeError("`input` is complex, but `x` is real. Pass x + 0j for a complex model.")
     is_paired = not multi_input and values.ndim > 1 and values.shape[-2] != 1
     values = with_input_axes(values, multichannel, multi_input)
-    low, high = _as_delay(options["delay"], layout.dt, data)
+    low, high = _as_delay(options["delay"], layout.timing.dt, data)
     source = Input(values=values, delay=low, **flags)
     if high is not None:
         source = DelayedInput(values=values, delay=low, longest_delay=high, **flags)
     if source.periodic:
         _check_steady_state(data, source)
     _check_determined(data, source)
-    columns = data.config.max_rank + source.extra_columns(data.config.max_rank)
+    columns = source.amplitude_count(data.config.max_rank)
     check_channels(n, data.x.shape[-2] * source.inputs, "`fit_response`, where each input counts")
     check_columns(n, columns, "`fit_response`")
     layout = replace(layout, multi_input=multi_input, paired_inputs=is_paired)
@@ -172,7 +171,7 @@ def _check_determined(data: Data, source: Input) -> None:
     n, rank = data.x.shape[-1], data.config.max_rank
     observed = known_observed(data.weights, data.x)
     observed = np.ones((data.x.shape[-2], n), bool) if observed.all() else observed
-    amplitudes = rank + source.extra_columns(rank)
+    amplitudes = source.amplitude_count(rank)
     if not enough_samples(observed.sum(axis=-1), rank, amplitudes).all():
         raise ValueError(
             f"`x` has too few observed samples for {rank} poles and {amplitudes} amplitudes in "

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, known_values
+from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.inputs.arrays import as_array, check_batch, first_index
 from jaxslra.inputs.calendar.grid import (
@@ -159,7 +160,7 @@ def _from_times(times: Array) -> Sampling:
     """Times that are given as numbers are exact, up to the error of their type."""
     if not isinstance(times, np.ndarray):
         # JAX cannot type the derivative of a sort on an explicitly sharded batch.
-        return over_batch(_from_traced_times, times.shape[:-1], (times, 1))
+        return over_batch(_from_traced_times, times.shape[:-1], Shared(times, 1))
     rows = times.reshape(-1, times.shape[-1])
     times, order = rows[0] if (rows == rows[0]).all() else times, None
     if (times[..., 1:] < times[..., :-1]).any():

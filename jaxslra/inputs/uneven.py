@@ -15,9 +15,9 @@ from jaxslra.inputs.bounds import with_constraints
 from jaxslra.inputs.times import Sampling
 from jaxslra.model.boxes import ANGLE, Boxes
 from jaxslra.model.data import Data
+from jaxslra.model.observation import Times
 from jaxslra.model.poles import WIDEST_ANGLE
 from jaxslra.model.weights import Autoregressive, Diagonal, Weights
-from jaxslra.observations.times import Times
 
 # A step of the densest run of this many has at least so many ticks, so that a pole can stand for
 # two cycles in it.

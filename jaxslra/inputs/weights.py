@@ -178,4 +178,4 @@ def _is_valid(weights: Weights) -> jax.Array:
     def one(weights: Weights) -> jax.Array:
         return weights.given(jnp.ones(max(weights.values.shape[-1], 1), bool))[1]
 
-    return over_batch(one, _batch_shape(weights), (weights, core_ndim(weights))).all()
+    return over_batch(one, _batch_shape(weights), weights).all()

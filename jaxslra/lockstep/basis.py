@@ -1,27 +1,29 @@
 """The signals near a minimum of the first stage, for one series, as its `Minimum` needs them."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.axes import record
 from jaxslra.backend.lanes import one_lane
 from jaxslra.engine.constraints import bound_change, fixed_changes
-from jaxslra.engine.protocol import Coefficients, Jacobian, Parts
+from jaxslra.engine.protocol import Coefficients, Coordinates, Jacobian, SplitBasis
 from jaxslra.lockstep.power_sums import Powers
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
-from jaxslra.model.state_space import StateSpace
 
 
-class SectionBasis(NamedTuple):
-    """Plain exponentials as `Signals`. A shift δ is a change of their growths and angles."""
+@record
+class SectionBasis(SplitBasis):
+    """Plain exponentials as a `Basis`. A shift δ is a change of their growths and angles."""
 
     modes: Sections
 
-    def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
+    def model(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
         modes, rank = self._moved(at, problem), problem.config.max_rank
         first, length = problem.steps
         modal, plain = jnp.split(at.amplitudes, [len(at.shift)], axis=1)
@@ -51,7 +53,9 @@ class SectionBasis(NamedTuple):
         powers = powers_of(self._moved(at, problem), problem)
         return series(powers, problem, one_lane(at.amplitudes))[0]
 
-    def parts(self, at: Coefficients, problem: Problem) -> Parts:
+    def parts(
+        self, at: Coefficients, problem: Problem
+    ) -> tuple[jax.Array, Callable[[], jax.Array]]:
         signal, inside = self.signal(at, problem), jnp.arange(problem.n)[None] < problem.span
         return jnp.where(inside, signal, 0), lambda: jnp.where(inside, 0, signal)
 
@@ -74,15 +78,16 @@ class SectionBasis(NamedTuple):
         return modes._replace(theta=theta)
 
 
-class SectionChart(NamedTuple):
+@record
+class SectionChart(Coordinates):
     """`Coordinates` in which θ is δ itself, where a coordinate is free."""
 
-    basis: SectionBasis
+    modes: Sections
     free: jax.Array  # the coordinates that are neither fixed nor held by a bound
 
     @property
     def held(self) -> jax.Array:
-        modes, still = one_lane((self.basis.modes, ~self.free))
+        modes, still = one_lane((self.modes, ~self.free))
         damping = jnp.where(modes.is_angle, partner(still), still)
         frequency = jnp.where(modes.is_angle, still, partner(still))
         return jnp.hstack([damping, jnp.where(modes.paired, frequency, modes.role != FREE)])
@@ -90,7 +95,7 @@ class SectionChart(NamedTuple):
     def shift(self, theta: jax.Array, problem: Problem | None = None) -> jax.Array:
         if problem is None or problem.bounds is None:
             return self.free * theta
-        modes, bounds = one_lane(self.basis.modes), jax.tree.map(lambda v: v[None], problem.bounds)
+        modes, bounds = one_lane(self.modes), jax.tree.map(lambda v: v[None], problem.bounds)
         lower, upper = modes.limits(bounds, problem.real)
         following = bound_change(lower, upper, lower == modes.theta, upper == modes.theta)
         return jnp.where(self.free, theta, following[:, 0])

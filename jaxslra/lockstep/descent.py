@@ -97,7 +97,7 @@ def descend(
     max_trials: ArrayLike = LOCKSTEP.max_trials,
     max_step: float = LOCKSTEP.max_step,
 ) -> tuple[Descents, ExponentialPoint]:
-    """Descend until at most `max_deferred` series still move. The others end at their best point."""
+    """Each series at its best point, once at most `max_deferred` of them still move."""
     length = engine.problem.span
     # A cost found by subtraction stops resolving progress early, but the gradient does not.
     noise = stopping.rounding * jnp.sqrt(engine.energy)

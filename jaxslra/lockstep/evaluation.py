@@ -6,21 +6,23 @@ have the batch on their last axis. The symbols are those of docs/engine.md and `
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.axes import record
 from jaxslra.backend.control import cond
 from jaxslra.backend.lanes import from_lanes, lane_diagonal, sweep
 from jaxslra.backend.linalg import stored
 from jaxslra.backend.precision import EPS
 from jaxslra.engine.minimum import Hessian, Minimum, Parameters
+from jaxslra.engine.protocol import Basis
 from jaxslra.lockstep.basis import SectionBasis, SectionChart, powers_of, series
 from jaxslra.lockstep.power_sums import Powers, in_blocks, uniform_grams
-from jaxslra.lockstep.products import Products, bordered, filtered
+from jaxslra.lockstep.products import Products, bordered
 from jaxslra.lockstep.sections import Sections, imaginary_part, partner
 from jaxslra.lockstep.tuning import LOCKSTEP, MINIMAL
 from jaxslra.model.poles import FREE
@@ -94,7 +96,8 @@ class ExponentialPoint(NamedTuple):
         return jnp.where(modes.paired, joint, q**2 / own).sum(axis=0)
 
 
-class ExponentialEngine(NamedTuple):
+@record
+class ExponentialEngine:
     """A batch of problems with diagonal weights. Their own arrays have the batch first."""
 
     problem: Problem
@@ -107,7 +110,7 @@ class ExponentialEngine(NamedTuple):
     damping: float | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "ExponentialEngine":
+    def of(cls, problem: Problem) -> Self:
         if problem.real:  # the blocks below then share its memory
             problem = replace(problem, x=stored(problem.x))
         x, weights, window = problem.x, problem.weights.values, problem.window
@@ -171,12 +174,7 @@ class ExponentialEngine(NamedTuple):
     def signal(self, modes: Sections, amplitudes: jax.Array) -> jax.Array:
         """The signals with these amplitudes, in the user's units: (lanes, channels, n)."""
         problem = self.problem
-        modal, plain = jnp.split(problem.scale * amplitudes, [len(modes.role)], axis=1)
-        signal = series(powers_of(modes, problem), problem, modal)
-        if problem.observation.is_identity:
-            return signal
-        columns = filtered(problem, signal[:, :, None])
-        return columns[:, :, 0] + jnp.sum(from_lanes(plain)[..., None] * columns[:, :, 1:], axis=2)
+        return series(powers_of(modes, problem), problem, problem.scale * amplitudes)
 
     def minimum(self, modes: Sections, point: ExponentialPoint, exact: ArrayLike = True) -> Minimum:
         """What the derivative needs, with the batch first. Unless `exact`, K stands in for H."""
@@ -190,13 +188,16 @@ class ExponentialEngine(NamedTuple):
             inverse_reduced=jnp.where(free & free[:, None], inverse, 0),
         )
         parameters = Parameters(jnp.zeros_like(modes.theta), point.amplitudes)
-        return from_lanes(Minimum(parameters, SectionChart(SectionBasis(modes), free), hessian))
+        chart = SectionChart(modes, free)
+        return from_lanes(Minimum(parameters, self.basis(modes), chart, hessian))
+
+    def basis(self, modes: Sections) -> Basis:
+        """The signals near these modes, as the samples see them."""
+        return SectionBasis(modes)
 
     def _products(self, modes: Sections) -> Products:
         powers = Powers.of(modes, self.problem.n, self.problem.window.length)
-        if self.problem.observation.is_identity:
-            return Products.from_sums(modes, *self._sums(modes, powers))
-        return Products.from_columns(modes, powers, self.problem)
+        return Products.from_sums(modes, *self._sums(modes, powers))
 
     def _sums(self, modes: Sections, powers: Powers) -> tuple[jax.Array, jax.Array]:
         """xᵀW·nᵈ·Z at [d, channel, k], and ZᵀW·nᵈ·Z at [d, channel, k, l]."""

@@ -10,7 +10,8 @@ from jaxslra.backend.precision import TINY
 from jaxslra.engine.minimum import Minimum
 from jaxslra.lockstep.descent import CostAndTangent, Descents
 from jaxslra.lockstep.evaluation import ExponentialEngine, ExponentialPoint
-from jaxslra.model.poles import FREE
+from jaxslra.model.fitted import ResponseModel
+from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.search.spectrum import in_single_precision
 from jaxslra.search.stopping import Stopping
@@ -49,6 +50,8 @@ class Fits(NamedTuple):
         self, problem: Problem, stopping: Stopping, minimum: Minimum, status: jax.Array
     ) -> Solution:
         """These fits as a stage returns them."""
+        model = jax.vmap(Minimum.model)(minimum, minimum.parameters, problem)
+        modes = model.modes if isinstance(model, ResponseModel) else model
         return Solution(
             signal=self.signal,
             scale=problem.scale,
@@ -59,7 +62,8 @@ class Fits(NamedTuple):
             iterations=self.descents.iterations,
             stationarity=stopping.stationarity(CostAndTangent(self.cost, self.point.tangent)),
             correlation=self.correlation,
-            state_space=jax.vmap(Minimum.state_space)(minimum, minimum.parameters, problem),
+            model=model,
+            hint=Poles(modes.poles, modes.role),  # all these states run forward
         )
 
     def unit_residual(self, problem: Problem) -> jax.Array:

@@ -37,7 +37,7 @@ def minimal_stage(data: Data, may_defer: ArrayLike) -> Outcome:
     """Finish every series of a batch, in which every array has the batch's axis first."""
     problem = jax.vmap(normalize)(data)
     safe = replace(problem, bounds=_safe_box(problem))
-    engine = ExponentialEngine.of(safe)._replace(uniform=None, damping=MINIMAL.damping)
+    engine = replace(ExponentialEngine.of(safe), uniform=None, damping=MINIMAL.damping)
     stopping = Stopping.for_data(engine.energy, problem.window.length, data.max_iter, data.tol)
     start, as_given = given_modes(data, problem), jnp.array(True)
     if data.init_poles is not None or problem.fixed.shape[-1] > 1:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxslra.backend.lanes import lane_diagonal, to_lanes
 from jaxslra.backend.precision import TINY
+from jaxslra.engine.response.basis import filtered
 from jaxslra.lockstep.power_sums import Powers
 from jaxslra.lockstep.sections import Sections
 from jaxslra.model.problem import Problem
@@ -48,7 +49,7 @@ class Products(NamedTuple):
         r, ramp = len(modes.role), np.arange(problem.n, dtype=float)
         plain = powers.columns()[:, None, :, : problem.n]
         ramped = jnp.concatenate([plain * ramp**degree for degree in (2, 1, 0)], axis=2)
-        second, first, basis = jnp.split(filtered(problem, ramped), [r, 2 * r], axis=2)
+        second, first, basis = jnp.split(jax.vmap(filtered)(problem, ramped), [r, 2 * r], axis=2)
         k, x = basis.shape[2], problem.x[:, :, None]
         columns = jnp.concatenate([second, basis, first, x], axis=2)
         weighted = problem.weights.values[:, :, None] * columns[:, :, r:]
@@ -63,12 +64,6 @@ class Products(NamedTuple):
             second_with_x=second[:, :, -1],
             second_with_basis=second[:, :, :k],
         )
-
-
-@jax.vmap
-def filtered(problem: Problem, rows: jax.Array) -> jax.Array:
-    """`Observation.filtered` for a batch."""
-    return problem.observation.filtered(rows, problem)
 
 
 def bordered(matrices: jax.Array, vectors: jax.Array) -> jax.Array:

@@ -18,35 +18,22 @@ from jaxslra.backend.lanes import to_lanes
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.backend.settings import default_settings
-from jaxslra.lockstep.checks import is_sound, offers_exchange
+from jaxslra.lockstep.checks import is_sound, may_be_aliased
 from jaxslra.lockstep.descent import Descents, Motion, descend, most_deferred
 from jaxslra.lockstep.evaluation import ExponentialEngine
 from jaxslra.lockstep.fits import Fits
 from jaxslra.lockstep.listed import has_list, in_listed_boxes, obeys_list
-from jaxslra.lockstep.peaks import Spectrum
+from jaxslra.lockstep.searches import LockstepSearch
 from jaxslra.lockstep.sections import NewModes, Sections
-from jaxslra.lockstep.tapers import TaperedScan
 from jaxslra.lockstep.tuning import LOCKSTEP
 from jaxslra.model.data import Data
 from jaxslra.model.poles import FIXED, UNUSED, Poles
 from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
-from jaxslra.model.weights import Diagonal
 from jaxslra.search.start import given_start
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import SCAN
 from jaxslra.solve.schedule import Outcome
-
-
-def suits(data: Data) -> bool:
-    """Whether the first stage can try this kind of data."""
-    observation, rank = data.observation, data.config.max_rank
-    if data.init_glrr is not None or not isinstance(data.weights, Diagonal):
-        return False
-    if observation.is_identity:
-        return rank <= LOCKSTEP.max_rank
-    is_real = not jnp.iscomplexobj(data.x)
-    return observation.is_one_filter and is_real and rank <= LOCKSTEP.max_filtered_rank
 
 
 class _Search(NamedTuple):
@@ -57,19 +44,20 @@ class _Search(NamedTuple):
 
 
 @default_settings
-def first_stage(data: Data, may_defer: ArrayLike) -> Outcome:
-    """Try a batch, in which every array has the batch's axis first.
+def first_stage(search: LockstepSearch, data: Data, may_defer: ArrayLike) -> Outcome:
+    """The outcome for each series of a batch, in which every array has the batch's axis first.
 
     If it `may_defer`, it leaves its slowest few series to the remainder pass.
     """
-    engine = ExponentialEngine.of(jax.vmap(normalize)(data))
+    engine = search.engine(jax.vmap(normalize)(data))
     problem = engine.problem
     stopping = Stopping.for_data(engine.energy, problem.span, data.max_iter, data.tol)
     max_deferred = most_deferred(may_defer, len(data.x))
     engine, start = _without_few_gapped(engine, given_modes(data, problem), max_deferred)
     if data.init_poles is None:
-        fits, gain = _search(engine, stopping, start, max_deferred)
-        may_gain = offers_exchange(problem, fits, gain)
+        fits, gain = _search(search, engine, stopping, start, max_deferred)
+        may_gain = search.offers_exchange(problem, fits, gain * fits.cost[:, None])
+        may_gain |= may_be_aliased(problem, fits.descents.modes)
     else:
         fits, may_gain = _fit(engine, stopping, start, max_deferred), jnp.array(False)
 
@@ -89,9 +77,8 @@ def outcome_of(engine: ExponentialEngine, stopping: Stopping, fits: Fits) -> Out
         sound &= obeys_list(problem, modes)
     minimum = engine.minimum(modes, fits.point)
     solution = fits.solution(problem, stopping, minimum, jnp.full(len(sound), Status.CONVERGED))
-    system = solution.state_space
-    system = system._replace(role=jnp.where(sound[:, None], system.role, np.int32(UNUSED)))
-    solution = replace(solution, state_space=system)
+    role = jnp.where(sound[:, None], solution.hint.role, np.int32(UNUSED))
+    solution = replace(solution, hint=solution.hint._replace(role=role))
     deferred = (motion == Motion.DEFERRED) | (arrived & ~complete)
     return Outcome(solution=solution, minimum=minimum, finished=sound, deferred=deferred)
 
@@ -121,7 +108,7 @@ def _without_few_gapped(
     uniform = jnp.asarray(engine.uniform)
     deferred = ~uniform & (jnp.sum(~uniform) <= max_deferred)
     motion = jnp.where(deferred, np.int32(Motion.DEFERRED), start.motion)
-    return engine._replace(uniform=uniform | deferred), start._replace(motion=motion)
+    return replace(engine, uniform=uniform | deferred), start._replace(motion=motion)
 
 
 def _fit(
@@ -133,18 +120,21 @@ def _fit(
 
 
 def _search(
-    engine: ExponentialEngine, stopping: Stopping, start: Descents, max_deferred: jax.Array
+    search: LockstepSearch,
+    engine: ExponentialEngine,
+    stopping: Stopping,
+    start: Descents,
+    max_deferred: jax.Array,
 ) -> tuple[Fits, jax.Array]:
     """Add modes and descend, until the slots are full. The last round only scans."""
     problem = engine.problem
-    scan = Spectrum if problem.observation.is_identity else TaperedScan
     # Fixed modes are fitted first, so that their peaks are not taken for free ones.
     if not problem.fixed.size:
         start = start._replace(motion=jnp.maximum(start.motion, Motion.ARRIVED))
 
     def next_round(state: _Search) -> _Search:
         before = state.fits.descents
-        found = scan.of(problem, state.fits)
+        found = search.scan(problem, state.fits)
         room = jnp.where(before.motion == Motion.ARRIVED, free_slots(problem, before.modes), 0)
 
         def with_new_modes() -> Fits:

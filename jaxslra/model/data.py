@@ -1,7 +1,6 @@
 """The checked arguments of a fit: `Data` is traced, and `Config` shapes the compiled program."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,16 @@ import jax.numpy as jnp
 from jaxslra.backend.axes import array, record, static
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.losses import Loss
+from jaxslra.model.observation import Observation
 from jaxslra.model.poles import Poles
 from jaxslra.model.weights import Weights
-
-if TYPE_CHECKING:
-    from jaxslra.observations.base import Observation
 
 
 @dataclasses.dataclass(frozen=True)
 class Config:
     """A new value of any of these compiles a new program."""
 
-    max_rank: int  # the slots for poles, of which `Data.rank` are used
+    max_rank: int  # the slots for poles, of which `Data.rank` are used. `fit_model` has none
     method: str = "cascade"
     effort: str = "normal"
 
@@ -32,7 +29,7 @@ class Data:
     config: Config = static()
     x: jax.Array = array("channel", "time")  # NaN where missing
     weights: Weights = array("channel")
-    observation: "Observation" = array()
+    observation: Observation = array()
     # The sizes before padding.
     rank: jax.Array = array()
     length: jax.Array = array()
@@ -52,6 +49,11 @@ class Data:
     @property
     def batch(self) -> tuple[int, ...]:
         return self.x.shape[:-2]
+
+    @property
+    def has_start(self) -> bool:
+        """Whether the user gave a start, so that there is no search."""
+        return self.init_poles is not None or self.init_glrr is not None
 
     @property
     def channel_weights(self) -> Weights:

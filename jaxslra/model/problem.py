@@ -1,12 +1,10 @@
 """One series, made ready for the solver: scaled, with its weights factorised, and checked."""
 
-from typing import TYPE_CHECKING, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import Array, shifted, widen
+from jaxslra.backend.arrays import Array, widen
 from jaxslra.backend.axes import expect, record, static
 from jaxslra.backend.control import over_channels
 from jaxslra.backend.linalg import first_and_last, in_one_pass
@@ -14,29 +12,15 @@ from jaxslra.backend.precision import power_of_two_below
 from jaxslra.model.boxes import Boxes
 from jaxslra.model.data import Config, Data
 from jaxslra.model.losses import Loss
+from jaxslra.model.observation import Observation, Window
 from jaxslra.model.planes import Plane
 from jaxslra.model.poles import finite_poles, valid_poles
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal, Weights
 
-if TYPE_CHECKING:
-    from jaxslra.observations.base import Observation
-
-
 # At uneven times only a mode's phase gathers rounding errors, and one that lasts for a span of many
 # decades turns by far less than a radian in each tick.
 LONGEST_PHASE = 2**20
-
-
-class Window(NamedTuple):
-    """The samples from the first observed one to the last. The fit depends on no others."""
-
-    first: jax.Array
-    length: jax.Array
-
-    def to_front(self, series: jax.Array) -> jax.Array:
-        """The series (last axis), moved so that the window starts at index 0."""
-        return shifted(series, self.first)
 
 
 @record
@@ -54,7 +38,7 @@ class Problem:
     fixed: jax.Array  # the poles that the signal must have
     bounds: Boxes | None  # if the free poles have limits
     loss: Loss | None  # in the units of this problem, unless it is the squared one
-    observation: "Observation"
+    observation: Observation
     scale: jax.Array  # the user's x was divided by this,
     weight_scale: jax.Array  # and W by this
     fault: jax.Array  # the `Status` of faulty input, or zero
@@ -101,6 +85,12 @@ class Problem:
     def span(self) -> jax.Array:
         """How many such steps there are."""
         return self.steps.length
+
+    @property
+    def unknowns(self) -> jax.Array:
+        """How many amplitudes and free poles there are, before any bound holds some of them."""
+        linear = self.used_channels.sum() * self.observation.amplitude_count(self.rank)
+        return linear + self.observation.shared_count(self.rank) - len(self.fixed)
 
     @property
     def rounding_steps(self) -> jax.Array:
@@ -150,13 +140,14 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     largest = largest.max()
     first, last = first_and_last(weights.observed)
     used_channels = data.channels > np.arange(len(x))
-    amplitudes = data.rank + data.observation.extra_columns(data.rank)
+    amplitudes = data.observation.amplitude_count(data.rank)
+    shared = data.observation.shared_count(data.rank)
     faults = {
         Status.INFINITE_INPUT: largest == jnp.inf,
         Status.INVALID_WEIGHTS: ~valid.all(),
         # With a sample for each amplitude, a channel neither helps nor hinders.
         Status.TOO_FEW_SAMPLES: ~enough_samples(
-            jnp.where(used_channels, counts, amplitudes), data.rank, amplitudes
+            jnp.where(used_channels, counts, amplitudes), shared, amplitudes
         ),
         Status.INVALID_START: ~_valid_start(data),
     }

@@ -1,1 +1,1 @@
-"""How the modes are seen: at even steps, at uneven times, or through a known input."""
+"""The engine and the search for each way in which modes are observed."""

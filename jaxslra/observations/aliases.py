@@ -17,7 +17,7 @@ from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.observations.tuning import UNEVEN
 from jaxslra.observations.uneven_scan import Samples, half_widths, no_peaks, scan_taper
-from jaxslra.search.scan import Aliases
+from jaxslra.search.scanner import Aliases
 from jaxslra.search.tuning import SCAN
 
 

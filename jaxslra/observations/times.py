@@ -4,82 +4,60 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxslra.backend.axes import array, record
-from jaxslra.backend.linalg import first_and_last
+from jaxslra.backend.axes import expect, record
+from jaxslra.engine.channels import DenseChannel
 from jaxslra.engine.continuous.basis import ClusterBasis
+from jaxslra.engine.continuous.chart import cluster_chart
 from jaxslra.engine.continuous.clusters import Extent, clusters_of
-from jaxslra.engine.shell import Engine
-from jaxslra.model.planes import Exponents
+from jaxslra.engine.protocol import PoleChart
+from jaxslra.engine.shell import ModalEngine, Point
+from jaxslra.model.data import Data
+from jaxslra.model.estimate import Scanned
+from jaxslra.model.observation import Times
 from jaxslra.model.poles import Poles
-from jaxslra.model.problem import Problem, Window
-from jaxslra.model.status import Status
+from jaxslra.model.problem import Problem
 from jaxslra.observations.aliases import find_aliases
-from jaxslra.observations.base import EvenSeries, Observation
 from jaxslra.observations.uneven_scan import Samples, UnevenSpectra
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.newton import Descent
-from jaxslra.search.scan import Aliases
-from jaxslra.search.search import search
+from jaxslra.search.scanner import Aliases, EvenSeries
+from jaxslra.search.search import ModeSearch
 from jaxslra.search.stopping import Stopping
 
 
 @record
-class Times(Observation):
-    """Samples at uneven times.
+class ClusterEngine(ModalEngine[Poles, ClusterBasis, PoleChart[ClusterBasis]]):
+    """The cost of modes at uneven times."""
 
-    The solver's poles are exponents for one tick. A tick is a fraction of the shortest steps, so
-    that every frequency which the samples can show turns by less than half a cycle in it.
-    """
+    def basis(self, trial: Poles) -> ClusterBasis:
+        problem, times = self.problem, expect(self.problem.observation, Times)
+        extent = Extent.of(times.ends(problem.window), times.end_steps, problem)
+        return ClusterBasis(clusters_of(trial, extent, problem.real), extent)
 
-    plane = Exponents
+    def chart(self, basis: ClusterBasis, negative_gradient: jax.Array) -> PoleChart[ClusterBasis]:
+        return cluster_chart(basis, self.problem, negative_gradient)
 
-    ticks: jax.Array = array("time")  # each sample's time
-    # Once prepared: the ticks between the first two observed times, and between the last two.
-    end_steps: jax.Array = array("end", default=None)
 
-    def prepared(
-        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
-    ) -> tuple["Times", jax.Array]:
-        index = jnp.arange(len(self.ticks))
-        seen = observed.any(axis=0)
-        first, last = first_and_last(seen)
-        rising = (jnp.diff(self.ticks) >= 0) | (index[1:] >= length)
-        valid = rising.all() & jnp.isfinite(self.ticks).all()
-        valid &= self.ticks[last] > self.ticks[first]
-        ticks = jnp.where(valid, self.ticks, index)
-        second = first_and_last(seen & (ticks > ticks[first]))[0]
-        second_last = first_and_last(seen & (ticks < ticks[last]))[1]
-        end_steps = jnp.stack([ticks[second] - ticks[first], ticks[last] - ticks[second_last]])
-        # Replicates lower the noise, but only distinct times determine the modes.
-        latest = jax.lax.cummax(jnp.where(seen, ticks, -jnp.inf))
-        distinct = 1 + jnp.sum((latest[1:] > latest[:-1]) & (index[:-1] >= first))
-        needed = jnp.where(used_channels.sum() == 1, 2 * rank, rank + 1)
-        fault = jnp.where(distinct < needed, Status.TOO_FEW_SAMPLES, 0)
-        return Times(ticks, end_steps), jnp.where(valid, fault, Status.INVALID_TIMES).astype(
-            jnp.int32
-        )
+@record
+class TimesSearch(ModeSearch):
+    """The search of `fit` at uneven times."""
 
-    def steps(self, window: Window) -> Window:
-        start, end = self._ends(*window)
-        return Window(start, end - start + 1)
-
-    def basis(self, poles: Poles, problem: Problem) -> ClusterBasis:
-        extent = Extent.of(self._ends(*problem.window), self.end_steps, problem)
-        return ClusterBasis(clusters_of(poles, extent, problem.real), extent)
+    def engine(self, problem: Problem) -> ClusterEngine:
+        return ClusterEngine.of(problem, DenseChannel(problem.x, problem.weights))
 
     def spectra(
         self, problem: Problem, residual: jax.Array, box_factors: BoxFactors | None
     ) -> UnevenSpectra:
-        return UnevenSpectra(self._samples(problem, box_factors), residual)
+        return UnevenSpectra(_samples(problem, box_factors), residual)
 
     def aliases(self, problem: Problem, poles: Poles, box_factors: BoxFactors | None) -> Aliases:
-        return find_aliases(problem, self._samples(problem, box_factors), poles)
+        return find_aliases(problem, _samples(problem, box_factors), poles)
 
-    def search(
-        self, engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike
-    ) -> tuple[Descent, jax.Array]:
-        highest = self._samples(engine.problem, None).searched(engine.problem)
-        return search(engine, stopping, hint, explore), highest
+    def run(
+        self, engine: ModalEngine, stopping: Stopping, data: Data, hint: Poles, explore: ArrayLike
+    ) -> tuple[Descent[Point], Scanned]:
+        best, _ = super().run(engine, stopping, data, hint, explore)
+        return best, None if data.has_start else _samples(engine.problem, None).band(engine.problem)
 
     def even_series(self, problem: Problem, guess: jax.Array) -> EvenSeries:
         """Straight lines between the observed samples, read at as many even times.
@@ -87,7 +65,7 @@ class Times(Observation):
         The first start covers all of them. A later one covers the densest half, which shows
         faster modes.
         """
-        times, (first, length) = self.ticks, problem.window
+        times, (first, length) = expect(problem.observation, Times).ticks, problem.window
         index = jnp.arange(problem.n)
         count = jnp.where(jnp.isnan(guess[0, 0]), length - 1, length // 2)
         spans = jnp.take(times, index + count, mode="clip") - times
@@ -112,11 +90,9 @@ class Times(Observation):
         share = (grid[None] - times[before]) / jnp.where(width > 0, width, jnp.inf)
         return EvenSeries(early + share * (late - early), length, step)
 
-    def _ends(self, first: jax.Array, length: jax.Array) -> jax.Array:
-        """The first and the last time of a window of samples."""
-        return self.ticks[jnp.stack([first, first + length - 1])]
 
-    def _samples(self, problem: Problem, box_factors: BoxFactors | None) -> Samples:
-        start, end = self._ends(*problem.window)
-        times = jnp.clip(self.ticks, start, end) - start
-        return Samples.of(problem, times, end - start, self.end_steps.min(), box_factors)
+def _samples(problem: Problem, box_factors: BoxFactors | None) -> Samples:
+    observation = expect(problem.observation, Times)
+    start, end = observation.ends(problem.window)
+    times = jnp.clip(observation.ticks, start, end) - start
+    return Samples.of(problem, times, end - start, observation.end_steps.min(), box_factors)

@@ -21,6 +21,7 @@ from jaxslra.backend.linalg import (
 )
 from jaxslra.backend.precision import TINY
 from jaxslra.model.boxes import ANGLE, Boxes
+from jaxslra.model.estimate import ScannedBand
 from jaxslra.model.poles import WIDEST_ANGLE
 from jaxslra.model.problem import Problem
 from jaxslra.observations.tuning import UNEVEN
@@ -80,15 +81,15 @@ class Samples(NamedTuple):
             highest = jnp.maximum(highest, named / (2 * np.pi))
         return jnp.minimum(highest, WIDEST_ANGLE / (2 * np.pi))
 
-    def searched(self, problem: Problem) -> jax.Array:
-        """The highest frequency that a scan reaches; negated if no higher one could be meant."""
+    def band(self, problem: Problem) -> ScannedBand:
+        """The frequencies that a scan reaches."""
         wanted = self.highest_frequency(self.steps > 0, problem.bounds)
         in_a_band = _grid_size(problem.n) / (4 * self.span)
         highest, limit = jnp.minimum(wanted, UNEVEN.most_bands * in_a_band), self.ceiling
         if problem.bounds is not None:
             widest = abs(jnp.stack([problem.bounds.lower, problem.bounds.upper]))[:, 0, ANGLE].max()
             limit = jnp.where(widest < WIDEST_ANGLE, widest / (2 * np.pi), limit)
-        return jnp.where(limit <= highest, -limit, highest)
+        return ScannedBand(jnp.minimum(limit, highest), is_complete=limit <= highest)
 
     def modes(self, exponents: jax.Array) -> jax.Array:
         """A row for each exponent, of size one at its larger end."""

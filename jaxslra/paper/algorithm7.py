@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxslra.backend.control import placeholder, select, while_loop
 from jaxslra.engine.local_model import LocalModel
 from jaxslra.engine.minimum import Minimum
-from jaxslra.engine.shell import Engine
+from jaxslra.engine.shell import ModalEngine
 from jaxslra.model.data import Data
 from jaxslra.model.glrr import finite_glrr, from_roots, normalise, roots
 from jaxslra.model.poles import Poles
+from jaxslra.observations.even import EvenSearch
 from jaxslra.paper import vpgn
 from jaxslra.search.esprit import esprit_start
 from jaxslra.search.newton import Descent, descend
@@ -25,7 +26,7 @@ from jaxslra.solve.solution import Solution
 
 def solve(data: Data) -> tuple[Solution, Minimum]:
     """Fit one series by one of the paper's methods, in the place of the second stage."""
-    engine, stopping = prepare(data)
+    engine, stopping = prepare(EvenSearch(), data)
     found, iterations = _descend_or_search(data, engine, stopping)
     # The default engine gives the derivative, and checks the answer independently.
     point = engine.evaluate(Poles.of(roots(found.glrr)))
@@ -52,7 +53,7 @@ class _Attempts(NamedTuple):
     best: Descent
 
 
-def _descend_or_search(data: Data, engine: Engine, stopping: Stopping) -> Descent:
+def _descend_or_search(data: Data, engine: ModalEngine, stopping: Stopping) -> Descent:
     """From the given start; or from ESPRIT's, and then from a lower minimum if there is one."""
     problem, config = engine.problem, data.config
     rule = _line_search(newton=config.method == "fft-vpgn")
@@ -68,12 +69,14 @@ def _descend_or_search(data: Data, engine: Engine, stopping: Stopping) -> Descen
     if (given := given_start(data, problem)) is not None:
         return run(from_roots(given.values))
     no_guess = jnp.full_like(problem.x, jnp.nan)
-    first = from_roots(esprit_start(problem, no_guess, config.max_rank, problem.rank).values)
+    first = from_roots(
+        esprit_start(EvenSearch(), problem, no_guess, config.max_rank, problem.rank).values
+    )
     if config.effort == "quick":
         return run(first)
 
-    lowest = search(engine, stopping, data.hint).point
-    starts = jnp.stack([first, from_roots(lowest.poles.values)])
+    lowest = search(EvenSearch(), engine, stopping, data.hint).point
+    starts = jnp.stack([first, from_roots(lowest.chart.modes.poles.values)])
     target = lowest.model.cost + stopping.margin(lowest.model.cost)
 
     def unfinished(state: _Attempts) -> jax.Array:

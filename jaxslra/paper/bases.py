@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import widen
+from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
 from jaxslra.backend.linalg import pseudorandom, qr
@@ -119,7 +120,7 @@ def _bases(glrr: jax.Array, n: int, compensated: bool, tangent: bool) -> jax.Arr
             )
         return jnp.where(sound, _canonical(qr(rows.T)[0]), jnp.nan)
 
-    return over_batch(one, glrr.shape[:-1], (glrr, 1))
+    return over_batch(one, glrr.shape[:-1], Shared(glrr, 1))
 
 
 def _canonical(columns: jax.Array) -> jax.Array:

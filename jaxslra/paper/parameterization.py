@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxslra.backend import banded
 from jaxslra.backend.arrays import PyTree, widen
+from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
 from jaxslra.backend.linalg import inverse, qr
@@ -123,7 +124,9 @@ def _parameterize_batch(
     batch: tuple[int, ...],
 ) -> jax.Array:
     one = functools.partial(function, tau, n)
-    return over_batch(one, batch, (widen(boundary), 1), (widen(coefs), 1)).astype(boundary.dtype)
+    return over_batch(one, batch, Shared(widen(boundary), 1), Shared(widen(coefs), 1)).astype(
+        boundary.dtype
+    )
 
 
 def _series_directly(tau: int, n: int, boundary: jax.Array, coefs: jax.Array) -> jax.Array:
@@ -180,4 +183,4 @@ def _coordinates_batch(s: jax.Array, rank: int, tau: int) -> tuple[jax.Array, ja
         return jnp.where(regular, solver @ (lagged[tau] @ q), jnp.nan)
 
     boundary = s[..., boundary_indices(s.shape[-1], rank, tau)]
-    return boundary, over_batch(one, s.shape[:-1], (widen(s), 1))
+    return boundary, over_batch(one, s.shape[:-1], Shared(widen(s), 1))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxslra.backend.arrays import PyTree, detached, widen
-from jaxslra.backend.axes import core_ndim
+from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
 from jaxslra.backend.settings import default_settings
@@ -142,7 +142,7 @@ def _run_batch(
         result = function(*static, clean, widen(glrr), weights)
         return jnp.where(valid & ~jnp.isinf(x).any(), result, jnp.nan).astype(x.dtype)
 
-    return over_batch(one, batch, (x, 1), (glrr, 1), (weights, core_ndim(weights)))
+    return over_batch(one, batch, Shared(x, 1), Shared(glrr, 1), weights)
 
 
 def _solve(

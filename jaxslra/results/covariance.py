@@ -6,6 +6,7 @@ Then S·(1 + δᵀψ) is a general move of the poles. The columns of J are the s
 amplitudes, and the signal filtered by ψ, for δ. Together they are the states of one system.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +22,14 @@ from jaxslra.backend.namespace import (
     with_derivative,
 )
 from jaxslra.backend.precision import EPS, TINY
+from jaxslra.model.estimate import Estimate
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import FREE, UNUSED
-from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.model.weights import Diagonal, Weights
 from jaxslra.results import decomposition
 from jaxslra.results.decomposition import TimeAxis, square_root
 from jaxslra.results.evaluation import is_uneven, map_states, sample_steps, to_steps
-from jaxslra.results.modes import Modes
+from jaxslra.results.modes import Derived, ModeErrors
 from jaxslra.results.triangular import (
     chain_labels,
     diagonal,
@@ -95,12 +97,7 @@ class Covariance(NamedTuple):
 def counts(estimate: Estimate) -> tuple[Array, Array]:
     """How many real numbers were observed, and how many were fitted."""
     parts = 2 if estimate.residual.dtype.kind == "c" else 1
-    parameters = estimate.parameters
-    if parameters is None:
-        system = estimate.state_space
-        linear = estimate.observed.shape[-2] * (system.role != UNUSED).sum(-1)
-        parameters = parts * linear + system.free_coordinates()
-    return parts * estimate.observed.sum((-2, -1)), parameters
+    return parts * estimate.observed.sum((-2, -1)), estimate.parameters
 
 
 def degrees_of_freedom(estimate: Estimate) -> Array:
@@ -120,7 +117,7 @@ def noise_sd(estimate: Estimate) -> Array:
 
 def covariance(estimate: Estimate, jacobian: Jacobian | None = None) -> Covariance:
     """The covariance of the amplitudes and of δ, for the modes themselves or for this Jacobian."""
-    system = estimate.state_space
+    system = estimate.model
     rows = _of_modes(estimate) if jacobian is None else whitened_jacobian(estimate, jacobian)
     xp, moving = namespace(system.matrix), _moving(system)
     is_complex = xp.iscomplexobj(system.matrix)
@@ -167,9 +164,9 @@ def predict_errors(estimate: Estimate, t: Array) -> Array:
 
 def mode_errors(
     estimate: Estimate, signal: Array, axis: TimeAxis, jacobian: Jacobian | None = None
-) -> Modes:
+) -> ModeErrors:
     """The standard errors of `decomposition.modes`."""
-    system, spread = estimate.state_space, covariance(estimate, jacobian)
+    system, spread = estimate.model, covariance(estimate, jacobian)
     xp = namespace(system.matrix)
     fractions = partial_fractions(system, is_uneven(estimate), with_regular=True)
     filtered = partial_fractions(_pole_filter(estimate), is_uneven(estimate), with_regular=True)
@@ -213,24 +210,26 @@ def mode_errors(
     ratio = xp.where(undamped & fixed[..., 0], 0, ratio)
     doubled = xp.where(sides(system) == 0, 1, 2)[..., None, :]
     damping = xp.where(fixed[..., 0], 0, damping[..., 0, :])
-    return decomposition.tabulate(
-        estimate,
-        axis,
+    of_states = ModeErrors(
         frequency=xp.where(single | fixed[..., 1], 0, angle[..., 0, :] / (2 * np.pi)),
         damping=damping,
         amplitude=doubled * growth * along,
         phase=xp.where(single[..., None, :], 0, across / xp.where(size > 0, size, 1)),
+        valid=system.role != UNUSED,
         resolved=decomposition.resolved(estimate, own, signal),
-        _quality_error=xp.where(undamped, 0, ratio / xp.where(undamped, 1, 2 * direction.real**2)),
-        _ratio_error=ratio,
-        _lifetime_error=damping / xp.where(undamped, 1, own.rate.real**2),
-        _coefficient_error=doubled * growth * (cosine + 1j * ~single[..., None, :] * sine),
+        derived=Derived(
+            quality=xp.where(undamped, 0, ratio / xp.where(undamped, 1, 2 * direction.real**2)),
+            damping_ratio=ratio,
+            lifetime=damping / xp.where(undamped, 1, own.rate.real**2),
+            coefficient=doubled * growth * (cosine + 1j * ~single[..., None, :] * sine),
+        ),
     )
+    return decomposition.tabulate(estimate, axis, of_states)
 
 
 def tangent_system(estimate: Estimate) -> StateSpace:
     """For each channel, the system of twice the order whose states are the columns of J."""
-    system, poles = estimate.state_space, _pole_filter(estimate)
+    system, poles = estimate.model, _pole_filter(estimate)
     xp = namespace(system.matrix)
     drive = (poles.b[..., None] * equal(chain_labels(system)))[..., None, :, :]
     drive = drive * system.amplitudes[..., None, :]
@@ -242,7 +241,8 @@ def tangent_system(estimate: Estimate) -> StateSpace:
         both = xp.concatenate([first, second], axis=-1)[..., None, :]
         return xp.broadcast_to(both, (*drive.shape[:-2], both.shape[-1]))
 
-    return system._replace(
+    return replace(
+        system,
         matrix=xp.concatenate([top, bottom], axis=-2),
         b=joined(system.b, 0 * system.b),
         poles=joined(system.poles, system.poles),
@@ -259,7 +259,7 @@ def _pole_filter(estimate: Estimate) -> StateSpace:
     Free poles keep the engine's basis, which is well conditioned. Any other pole gets a section
     of its own, in which δ is the change of its damping and of its frequency.
     """
-    system = estimate.state_space
+    system = estimate.model
     xp, side = namespace(system.matrix), sides(system)
     free = xp.where((system.role == FREE) & ~system.held.any(-1), 1.0, 0.0)
     held = xp.where(system.role == UNUSED, 0.0, 1 - free)
@@ -276,7 +276,8 @@ def _pole_filter(estimate: Estimate) -> StateSpace:
         # A pair's states are the real and imaginary parts of one complex state.
         sections = diagonal(poles.real) - poles.imag[..., None] * partners(side)
         drive = xp.where(side < 0, -drive.imag, drive.real)
-    filter_ = system._replace(
+    filter_ = replace(
+        system,
         matrix=free[..., None] * system.matrix * free[..., None, :] + held[..., None] * sections,
         b=free * system.b + held * drive,
     )
@@ -284,7 +285,7 @@ def _pole_filter(estimate: Estimate) -> StateSpace:
     matrix = with_derivative(
         filter_.matrix, lambda: _with_poles(filter_, poles, is_uneven(estimate))
     )
-    return filter_._replace(matrix=matrix)
+    return replace(filter_, matrix=matrix)
 
 
 def _with_poles(system: StateSpace, poles: Array, generator: bool) -> Array:

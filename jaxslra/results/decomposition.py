@@ -1,8 +1,10 @@
 """A fitted signal taken apart: its poles, its recurrence, its modes and their components."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
@@ -15,10 +17,11 @@ from jaxslra.backend.namespace import (
     with_derivative,
 )
 from jaxslra.backend.precision import EPS, FAR_POLE, TINY
+from jaxslra.model.estimate import Estimate
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import UNUSED
-from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.results.evaluation import for_one_step, is_uneven, outputs, signal_steps, to_steps
-from jaxslra.results.modes import Modes, along_rows
+from jaxslra.results.modes import ModeErrors, Modes, along_rows
 from jaxslra.results.triangular import (
     Fractions,
     chain_labels,
@@ -47,6 +50,8 @@ TIE = 1e-12
 # Turns of the GLRR's interpolation points, in shares of their spacing. No fixed period hits them.
 _TURNS = np.arange(1, 9) * (np.sqrt(5) - 1) / 2 % 1
 
+Table = TypeVar("Table", bound=Modes)
+
 
 class TimeAxis(NamedTuple):
     """How a table of modes counts time, where that differs from the fit."""
@@ -67,13 +72,17 @@ class StateModes(NamedTuple):
         """The same modes, with t = 0 at the axis's origin."""
         if axis.origin is None:
             return self
-        estimate = estimate if axis.dt is None else estimate._replace(dt=axis.dt)
+        estimate = (
+            estimate
+            if axis.dt is None
+            else replace(estimate, timing=replace(estimate.timing, dt=axis.dt))
+        )
         return self._replace(origin=self.origin - to_steps(estimate, axis.origin[..., None]))
 
 
 def poles(estimate: Estimate) -> Array:
     """By frequency and then damping; for real data each pair together, upper pole first."""
-    system, generator = estimate.state_space, is_uneven(estimate)
+    system, generator = estimate.model, is_uneven(estimate)
     xp = namespace(system.matrix)
     local = with_derivative(
         system.poles, lambda: partial_fractions(system, is_uneven(estimate)).poles
@@ -82,7 +91,7 @@ def poles(estimate: Estimate) -> Array:
         rate = xp.where(system.backward, -local, local)
         values = xp.exp(xp.minimum(rate.real, np.log(FAR_POLE)) + 1j * rate.imag)
     else:
-        values = system._replace(poles=local).forward_poles().values
+        values = replace(system, poles=local).forward_poles().values
     side, unused = sides(system), system.role == UNUSED
     pair = np.arange(side.shape[-1]) + xp.minimum(side, 0)
     rate = _rates(system, system.poles, generator)
@@ -93,7 +102,7 @@ def poles(estimate: Estimate) -> Array:
 
 def glrr(estimate: Estimate) -> Array:
     """The characteristic polynomial, interpolated on the unit circle, with largest entry -1."""
-    system = for_one_step(estimate.state_space) if is_uneven(estimate) else estimate.state_space
+    system = for_one_step(estimate.model) if is_uneven(estimate) else estimate.model
     xp, size = namespace(system.matrix), system.poles.shape[-1]
     powers, used = np.arange(size + 1), xp.where(system.role == UNUSED, 0.0, 1.0)
     values = (used * system.poles)[..., None, :]
@@ -124,25 +133,25 @@ def glrr(estimate: Estimate) -> Array:
 def modes(estimate: Estimate, signal: Array, axis: TimeAxis) -> Modes:
     """The table of modes, with a channel axis. `signal` is the fit's, of shape (..., [c,] n)."""
     xp = namespace(estimate.scale)
-    fractions = partial_fractions(estimate.state_space, is_uneven(estimate))
+    fractions = partial_fractions(estimate.model, is_uneven(estimate))
     own = state_modes(estimate, fractions).counted_from(estimate, axis)
     size, turn = to_first_sample(own)
     at_start = own.residue * turn
-    return tabulate(
-        estimate,
-        axis,
+    of_states = Modes(
         frequency=own.rate.imag / (2 * np.pi),
         damping=0 - own.rate.real,
         amplitude=size * square_root(abs2(own.residue)),
         phase=xp.angle(xp.where(abs2(at_start) > TINY, at_start, 1)),
+        valid=estimate.model.role != UNUSED,
         resolved=resolved(estimate, own, signal),
     )
+    return tabulate(estimate, axis, of_states)
 
 
 def components(estimate: Estimate, signal: Array) -> Array:
     """Each mode's part of the signal, shape (..., channels, slots, n)."""
-    system, steps = estimate.state_space, signal_steps(estimate)
-    xp, consecutive = namespace(system.matrix), estimate.positions is None
+    system, steps = estimate.model, signal_steps(estimate)
+    xp, consecutive = namespace(system.matrix), estimate.timing.positions is None
     separated, to_separated = separate(estimate, signal)
     like_data = (lambda values: values) if xp.iscomplexobj(system.matrix) else xp.real
     # The fit's own states add up to the signal most closely.
@@ -150,7 +159,7 @@ def components(estimate: Estimate, signal: Array) -> Array:
     parts = outputs(estimate, rows, steps, consecutive, region="inside")
     # In a gap at an end, one mode can grow so large that its rounding there would hide the rest.
     if possibly((steps < system.first[..., None]) | (steps > system.last[..., None])):
-        apart = estimate._replace(state_space=separated)
+        apart = replace(estimate, model=separated)
         parts += like_data(outputs(apart, separated.amplitudes, steps, consecutive, "outside"))
     return parts.reshape(*system.amplitudes.shape, steps.shape[-1])
 
@@ -162,7 +171,7 @@ def separate(
 
     Its amplitudes have a row for each channel and row of the modes, which reads that component.
     """
-    system = estimate.state_space
+    system = estimate.model
     xp, form = namespace(system.matrix), triangular_form(system)
     together = clusters(*constant((estimate, signal)), join_trend)
     right, left = dual_bases(form, together)
@@ -175,7 +184,8 @@ def separate(
         ..., None, :, :
     ]
     to_separated = left @ form.unitary.mT.conj()
-    separated = system._replace(
+    separated = replace(
+        system,
         matrix=diagonal(form.poles) + together * (form.rest @ right),
         b=(to_separated @ system.b[..., None].astype(complex))[..., 0],
         amplitudes=rows.reshape(*rows.shape[:-3], math.prod(rows.shape[-3:-1]), rows.shape[-1]),
@@ -185,7 +195,7 @@ def separate(
 
 def clusters(estimate: Estimate, signal: Array, join_trend: bool) -> Array:
     """1 for two states of one component, else 0."""
-    system, generator = estimate.state_space, is_uneven(estimate)
+    system, generator = estimate.model, is_uneven(estimate)
     xp, size = namespace(system.matrix), system.poles.shape[-1]
     fractions, side = partial_fractions(system, is_uneven(estimate)), sides(system)
     own = state_modes(estimate, fractions)
@@ -212,7 +222,7 @@ def clusters(estimate: Estimate, signal: Array, join_trend: bool) -> Array:
 
 def state_modes(estimate: Estimate, fractions: Fractions) -> StateModes:
     """The modes in forward time, in the order of the states."""
-    system = estimate.state_space
+    system = estimate.model
     xp, side = namespace(system.matrix), sides(system)
     residue = system.amplitudes.astype(complex) @ fractions.residues
     conjugated = xp.where(system.backward, side > 0, side < 0)
@@ -236,14 +246,14 @@ def to_first_sample(own: StateModes) -> tuple[Array, Array]:
 def resolved(estimate: Estimate, own: StateModes, signal: Array) -> Array:
     """Whether each state's amplitude and phase describe its mode."""
     estimate, own, signal = constant((estimate, own, signal))
-    alone = unresolved_pairs(estimate.state_space, is_uneven(estimate)).sum(-1) == 0
+    alone = unresolved_pairs(estimate.model, is_uneven(estimate)).sum(-1) == 0
     representable = abs(own.origin * own.rate.real) <= LARGEST_EXPONENT
     return alone & representable & ~_cancelling(estimate, own, signal)
 
 
 def mode_order(estimate: Estimate) -> tuple[Array, Array]:
     """The state that stands for each row of the table of modes, and whether the row is used."""
-    system = estimate.state_space
+    system = estimate.model
     xp = namespace(system.matrix)
     rate = _rates(system, system.poles, is_uneven(estimate))
     spare = xp.where((chain_labels(system) == 2) | (sides(system) < 0), 1.0, 0.0)
@@ -251,29 +261,23 @@ def mode_order(estimate: Estimate) -> tuple[Array, Array]:
     return order, xp.take_along_axis(spare, order, axis=-1) == 0
 
 
-def tabulate(estimate: Estimate, axis: TimeAxis, **columns: Array) -> Modes:
-    """Put the states' values into the rows of modes, in the user's units."""
-    xp = namespace(estimate.scale)
-    order, valid = mode_order(estimate)
+def tabulate(estimate: Estimate, axis: TimeAxis, of_states: Table) -> Table:
+    """A table with an entry for each state, as rows of modes in the user's units."""
+    xp, (order, valid) = namespace(estimate.scale), mode_order(estimate)
 
     def rows(values: Array) -> Array:
         ordered = xp.take_along_axis(values, along_rows(order, values), axis=-1)
         return xp.where(along_rows(valid, values), ordered, xp.zeros_like(ordered))
 
-    holds_errors, blank = valid & ("_ratio_error" in columns), xp.zeros(order.shape)
-    columns = {
-        "_lifetime_error": blank,
-        "_coefficient_error": xp.zeros(columns["amplitude"].shape, complex),
-    } | columns
-    dt = estimate.dt if axis.dt is None else axis.dt
-    if dt is not None:
-        columns |= {name: columns[name] / dt[..., None] for name in ("frequency", "damping")}
-        columns["_lifetime_error"] = columns["_lifetime_error"] * dt[..., None]
-    for name in ("amplitude", "_coefficient_error"):
-        columns[name] = estimate.scale[..., None, None] * columns[name]
-    fields = {"_quality_error": blank, "_ratio_error": blank}
-    fields |= {name: rows(value) for name, value in columns.items()}
-    return Modes(valid=valid, _holds_errors=holds_errors, **fields)
+    dt = estimate.timing.dt if axis.dt is None else axis.dt
+    dt, scale = 1.0 if dt is None else dt[..., None], estimate.scale[..., None, None]
+    table = jax.tree.map(rows, of_states)
+    if isinstance(table, ModeErrors):
+        own = table.derived
+        own = replace(own, lifetime=dt * own.lifetime, coefficient=scale * own.coefficient)
+        table = replace(table, derived=own)
+    rates = {"frequency": table.frequency / dt, "damping": table.damping / dt}
+    return replace(table, **rates, amplitude=scale * table.amplitude, valid=valid)
 
 
 def with_channels(estimate: Estimate, signal: Array) -> Array:
@@ -304,7 +308,7 @@ def _rates(system: StateSpace, poles: Array, generator: bool) -> Array:
 
 def _cancelling(estimate: Estimate, own: StateModes, signal: Array) -> Array:
     """Whether each state's mode is far larger than the signal, over the observed range."""
-    system = estimate.state_space
+    system = estimate.model
     xp, steps = namespace(system.matrix), signal_steps(estimate)
     inside = (steps >= system.first[..., None]) & (steps <= system.last[..., None])
     scaled = with_channels(estimate, signal) / estimate.scale[..., None, None]

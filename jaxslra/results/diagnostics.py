@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.linalg import abs2
-from jaxslra.backend.namespace import constant, summed_into
+from jaxslra.backend.namespace import constant
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.backend.pytrees import pytree
-from jaxslra.model.state_space import Estimate
+from jaxslra.model.estimate import Estimate
 from jaxslra.results import covariance
+from jaxslra.results.spectrum import gridded_dft
 from jaxslra.search.spectrum import fft_size
 
 # White noise passes this many standard errors of the correlation in one fit of 2000.
@@ -81,7 +82,7 @@ def examine(estimate: Estimate) -> ResidualTests:
         exact=~inexact,
         correlation=xp.where(inexact, _correlation(estimate), 0),
         has_peak=inexact & has_peak,
-        peak=peak if estimate.dt is None else peak / estimate.dt,
+        peak=peak if estimate.timing.dt is None else peak / estimate.timing.dt,
         misfit=_misfit(estimate),
     )
 
@@ -107,15 +108,18 @@ def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
     residual = estimate.residual / estimate.scale[..., None, None]
     residual = covariance.whitened(estimate, residual[..., None, :])[..., 0, :]
     energy, size, cell = abs2(residual).sum((-2, -1)), fft_size(n), xp.ones_like(estimate.scale)
-    if estimate.times is not None:  # each sample goes to the nearest of many cells
+    places = None
+    if estimate.timing.times is not None:
         size *= 4
-        cell = estimate.times.max(-1) / (size // 2)
-        places = xp.round(estimate.times / cell[..., None]).astype(int)
-        residual = summed_into(residual, xp.clip(places, 0, size // 2)[..., None, :], size)
-    if xp.iscomplexobj(residual):
-        bins, frequencies, copies = xp.fft.fft(residual, size), np.fft.fftfreq(size), np.ones(())
-    else:  # a pair gains at its mirror image too
-        bins, frequencies = xp.fft.rfft(residual, size), np.fft.rfftfreq(size)
+        cell = estimate.timing.times.max(-1) / (size // 2)
+        places = (estimate.timing.times / cell[..., None])[..., None, :]
+    bins, frequencies, copies = (
+        gridded_dft(residual, places, size),
+        np.fft.fftfreq(size),
+        np.ones(()),
+    )
+    if not xp.iscomplexobj(residual):  # a pair gains at its mirror image too
+        frequencies = np.fft.rfftfreq(size)
         copies = 2.0 - (frequencies % 0.5 == 0)
     gains = copies * (abs2(bins) / xp.maximum(estimate.observed.sum(-1), 1)[..., None]).sum(-2)
     share = xp.minimum(gains.max(-1) / (energy + TINY), 1 - EPS)

@@ -5,6 +5,7 @@ wherever the poles lie. A fraction of a step uses the matrix's logarithm.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import blocks, constant, lower_inverse, possibly, repeat
 from jaxslra.backend.powers import consecutive_powers, powers
 from jaxslra.backend.precision import EPS, FAR_POLE
+from jaxslra.model.estimate import Estimate
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import UNUSED
-from jaxslra.model.state_space import Estimate, StateSpace
 from jaxslra.results.triangular import chain_labels, diagonal, exponents, logarithm, without_spikes
 
 # Up to this norm, so many terms of the exponential's series reach rounding: 0.5¹⁵/15! < EPS.
@@ -34,17 +36,17 @@ _WALKS = {
 
 def is_uneven(estimate: Estimate) -> bool:
     """Whether the samples are uneven, so that the state matrix is a generator."""
-    return estimate.times is not None
+    return estimate.timing.times is not None
 
 
 def lacks_grid(estimate: Estimate) -> bool:
     """Whether the samples have no next one."""
-    return is_uneven(estimate) and estimate.grid_length is None
+    return is_uneven(estimate) and estimate.timing.grid_length is None
 
 
 def steps_ahead(estimate: Estimate, count: int) -> Array:
     """The next points of the samples' grid."""
-    own = estimate.grid_length
+    own = estimate.timing.grid_length
     length = estimate.observed.shape[-1] if own is None else own[..., None]
     return length + namespace(estimate.scale).arange(count, dtype=float)
 
@@ -56,31 +58,33 @@ def for_one_step(system: StateSpace) -> StateSpace:
         xp.eye(system.b.shape[-1], dtype=system.b.dtype), system.matrix.shape
     )
     matrix = _exponential(system.matrix, identity, xp.ones_like(system.poles.real))
-    return system._replace(matrix=matrix, poles=xp.exp(system.poles))
+    return replace(system, matrix=matrix, poles=xp.exp(system.poles))
 
 
 def sample_steps(estimate: Estimate) -> Array:
     """The time of each entry of `observed`, in steps."""
-    if estimate.times is not None:
-        return estimate.times
+    if estimate.timing.times is not None:
+        return estimate.timing.times
     return namespace(estimate.scale).arange(estimate.observed.shape[-1], dtype=float)
 
 
 def signal_steps(estimate: Estimate) -> Array:
     """The time of each entry of a fit's signal, which may skip points of the grid."""
-    xp, positions = namespace(estimate.scale), estimate.positions
+    xp, positions = namespace(estimate.scale), estimate.timing.positions
     if positions is None:
         return sample_steps(estimate)
     if is_uneven(estimate):
-        return xp.take_along_axis(estimate.times, positions, axis=-1)
+        return xp.take_along_axis(estimate.timing.times, positions, axis=-1)
     return positions.astype(float)
 
 
 def to_steps(estimate: Estimate, t: Array) -> Array:
     """Times in the fit's unit, as steps from the first sample."""
     xp = namespace(estimate.scale)
-    start: Array = 0.0 if estimate.start_time is None else estimate.start_time[..., None]
-    dt = 1.0 if estimate.dt is None else estimate.dt[..., None]
+    start: Array = (
+        0.0 if estimate.timing.start_time is None else estimate.timing.start_time[..., None]
+    )
+    dt = 1.0 if estimate.timing.dt is None else estimate.timing.dt[..., None]
     elapsed = t - start
     steps = elapsed / dt
     if is_uneven(estimate):
@@ -95,16 +99,14 @@ def predict(estimate: Estimate, t: Array) -> Array:
     """The signal at times in the fit's unit, shape (..., channels, len(t))."""
     steps = to_steps(estimate, t)
     estimate = _constant_if_overflowing(estimate, steps)
-    return outputs(estimate, estimate.state_space.amplitudes, steps)
+    return outputs(estimate, estimate.model.amplitudes, steps)
 
 
 def forecast(estimate: Estimate, steps: int) -> Array:
     """The samples that follow an even series, shape (..., channels, steps)."""
     ahead = steps_ahead(estimate, steps)
     estimate = _constant_if_overflowing(estimate, ahead)
-    return outputs(
-        estimate, estimate.state_space.amplitudes, ahead, consecutive=True, region="after"
-    )
+    return outputs(estimate, estimate.model.amplitudes, ahead, consecutive=True, region="after")
 
 
 def _constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
@@ -112,7 +114,7 @@ def _constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
 
     A loss that masks such a series would otherwise still get 0·∞ for its gradient.
     """
-    xp, system = namespace(estimate.scale), estimate.state_space
+    xp, system = namespace(estimate.scale), estimate.model
     if xp is np:
         return estimate
     growth = system.poles.real if is_uneven(estimate) else exponents(system.poles).real
@@ -127,7 +129,7 @@ def _constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
     matrix, amplitudes = (
         xp.where(overflows, constant(leaf), leaf) for leaf in (system.matrix, system.amplitudes)
     )
-    return estimate._replace(state_space=system._replace(matrix=matrix, amplitudes=amplitudes))
+    return replace(estimate, model=replace(system, matrix=matrix, amplitudes=amplitudes))
 
 
 def outputs(
@@ -140,7 +142,7 @@ def outputs(
     """`rows @ states` at each of `steps`, in the units of the data."""
     return map_states(
         lambda states, _: estimate.scale[..., None, None] * (rows @ states),
-        estimate.state_space,
+        estimate.model,
         steps,
         generator=is_uneven(estimate),
         consecutive=consecutive,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,14 +14,14 @@ from jaxslra.backend.arrays import Array
 from jaxslra.backend.namespace import evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
-from jaxslra.model.state_space import Estimate
+from jaxslra.model.estimate import Estimate, ScannedBand
 from jaxslra.results import covariance, decomposition, diagnostics, evaluation, growth
 from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import lacks_grid
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
 from jaxslra.results.modes import Modes
 from jaxslra.results.printing import Parts
-from jaxslra.results.result import Run
+from jaxslra.results.result import ModelFlags, Run
 
 # A residual with more than this share of the data's variation may hold a mode that was not scanned.
 LARGE_RESIDUAL = 0.1
@@ -47,9 +48,6 @@ class Fit(Modal):
         stationarity: The share of the residual's W-norm that lies in the tangent space,
             beyond what rounding explains. It is zero at a minimum.
     """
-
-    # The unit of time, where an uneven index set it.
-    _step_text: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     _GROWING = f"a growing mode that will distort a forecast. {growth.REMEDY}"
 
@@ -139,7 +137,7 @@ class Fit(Modal):
     def _table_source(self) -> tuple[TableFormula, Any]:
         return _table, self.signal
 
-    def _model_flags(self, run: Run) -> tuple[Array, Array]:
+    def _model_flags(self, run: Run) -> ModelFlags:
         return self._each(_flags, self.signal, samples=self._samples, run=run)
 
     def _as_forecast(self, steps: object) -> int:
@@ -149,10 +147,6 @@ class Fit(Modal):
         samples = self._samples + forecast
         return self._each(_curves, forecast=forecast, samples=samples, run=evaluate_on_host)
 
-    @property
-    def _unit(self) -> str:
-        return super()._unit if self._step_text is None else f"step of {self._step_text}"
-
     def _model_parts(self, residual: diagnostics.ResidualTests) -> Parts:
         modes, (_, rows, notes) = self._printed_table(with_errors=not residual.exact)
         found = self._each(growth.examine, self.signal, samples=self._samples, run=evaluate_on_host)
@@ -161,13 +155,14 @@ class Fit(Modal):
     def _range_notes(self) -> list[str]:
         """At uneven times no Nyquist frequency ends the search, so the result says what did."""
         estimate, signal = jax.device_get((self._estimate, np.atleast_2d(self.signal)))
-        if estimate.searched is None or estimate.searched == 0:
+        band = estimate.scanned
+        if not isinstance(band, ScannedBand) or band.highest == 0:
             return []
-        highest = abs(estimate.searched) / (1 if estimate.dt is None else estimate.dt)
+        highest = band.highest / (1 if estimate.timing.dt is None else estimate.timing.dt)
         lines = [f"Frequencies up to {highest:.4g} were searched."]
         residual = np.sum(abs(estimate.residual) ** 2)
         variation = residual + np.sum(abs(signal - signal.mean(-1, keepdims=True)) ** 2)
-        if estimate.searched > 0 and residual > LARGE_RESIDUAL * variation:
+        if not band.is_complete and residual > LARGE_RESIDUAL * variation:
             lines.append(
                 f"Warning: {residual / variation:.0%} of the variation is left, and these times "
                 "can tell higher frequencies from their aliases. If there may be one, search for "
@@ -180,16 +175,17 @@ def _table(estimate: Estimate, signal: Array, axis: TimeAxis, errors: bool) -> M
     return (covariance.mode_errors if errors else decomposition.modes)(estimate, signal, axis)
 
 
-def _flags(estimate: Estimate, signal: Array) -> tuple[Array, Array]:
+def _flags(estimate: Estimate, signal: Array) -> ModelFlags:
     found = growth.examine(estimate, signal)
-    return (found.short_lived | found.takes_over).any(-1), has_unresolved(estimate, signal, _table)
+    growing = (found.short_lived | found.takes_over).any(-1)
+    return ModelFlags(growing, has_unresolved(estimate, signal, _table))
 
 
 def _curves(estimate: Estimate, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     parts = evaluation.signal_steps(estimate), evaluation.steps_ahead(estimate, forecast)
     leading = estimate.scale.shape
     steps = np.concatenate([np.broadcast_to(p, leading + p.shape[-1:]) for p in parts], axis=-1)
-    in_steps = estimate._replace(dt=None, start_time=None)
+    in_steps = replace(estimate, timing=replace(estimate.timing, dt=None, start_time=None))
     return (
         steps,
         evaluation.forecast(estimate, forecast),

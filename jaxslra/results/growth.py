@@ -1,5 +1,6 @@
 """Find the modes of a fit that will spoil a forecast."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.namespace import constant, possibly
-from jaxslra.model.state_space import Estimate
+from jaxslra.model.estimate import Estimate
 from jaxslra.results import decomposition
 from jaxslra.results.evaluation import is_uneven, outputs
 from jaxslra.results.modes import Modes
@@ -53,7 +54,7 @@ class Growth(NamedTuple):
 def examine(estimate: Estimate, signal: Array) -> Growth:
     """Which rows live only in the last samples, and which take over a forecast."""
     estimate, signal = constant((estimate, signal))
-    xp, system = namespace(estimate.scale), estimate.state_space
+    xp, system = namespace(estimate.scale), estimate.model
     first, last = system.first[..., None], system.last[..., None]
     horizon = xp.ceil(HORIZON * (system.last - system.first + 1))
     order, valid = decomposition.mode_order(estimate)
@@ -63,7 +64,7 @@ def examine(estimate: Estimate, signal: Array) -> Growth:
     if not possibly(grows):
         return Growth(horizon, grows, grows)
     separated, _ = decomposition.separate(estimate, signal, join_trend=False)
-    apart = estimate._replace(state_space=separated, scale=estimate.scale**0)
+    apart = replace(estimate, model=separated, scale=estimate.scale**0)
 
     # A faster mode may overflow and spoil the others, but is reported anyway.
     reach = xp.minimum(horizon[..., None], 100 / xp.maximum(growth.max(-1, keepdims=True), 1e-9))

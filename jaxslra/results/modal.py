@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +12,16 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array, namespace
-from jaxslra.backend.namespace import Shared, constant, evaluate_on_host
+from jaxslra.backend.axes import Shared
+from jaxslra.backend.namespace import constant, evaluate_on_host
 from jaxslra.inputs import result_arguments as arguments
+from jaxslra.model.estimate import Estimate
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import FREE
-from jaxslra.model.state_space import Estimate
 from jaxslra.results import decomposition
 from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import is_uneven
-from jaxslra.results.modes import Modes, table, without_channels
+from jaxslra.results.modes import ModeErrors, Modes, table, without_channels
 from jaxslra.results.printing import Parts
 from jaxslra.results.result import Result
 from jaxslra.results.tracking import in_rows_of
@@ -30,6 +33,8 @@ TableFormula = Callable[[Estimate, Any, TimeAxis, bool], Modes]
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Modal(Result):
     """A result whose model is a sum of modes."""
+
+    _estimate: Estimate[StateSpace]
 
     _REMEDY = "Raise `rank` if a mode is missing, or model the noise with `fit_ar` or `ar_weights`."
     _ILL_CONDITIONED = "poles that nearly coincide, so that single amplitudes mean little."
@@ -76,7 +81,7 @@ class Modal(Result):
         *,
         origin: ArrayLike | None = None,
         like: Modes | None = None,
-    ) -> Modes:
+    ) -> ModeErrors:
         """The standard error of each entry and property of `modes(...)`.
 
         The covariance is `σ²(JᵀWJ)⁻¹`, with J the Jacobian of the signal in all its free
@@ -97,11 +102,11 @@ class Modal(Result):
         """
         return self._table(dt, origin, like, errors=True)
 
+    @abc.abstractmethod
     def _table_source(self) -> tuple[TableFormula, Any]:
         """The formula for the table of modes, and the part of this result that it needs."""
-        raise NotImplementedError
 
-    def _table(self, dt: Any, origin: Any, like: Any, errors: bool, **options: Any) -> Modes:
+    def _table(self, dt: Any, origin: Any, like: Any, errors: bool, **options: Any) -> Any:
         batch, (formula, part) = self.status.shape, self._table_source()
         axis = arguments.as_time_step(dt), arguments.as_origin(origin, batch)
         axis = TimeAxis(*jax.tree.map(lambda value: Shared(value, 0), axis))
@@ -128,15 +133,30 @@ class Modal(Result):
         return modes, table(modes, errors, self._each(_held, run=evaluate_on_host))
 
     @property
+    def _rank(self) -> int:
+        return self._estimate.model.b.shape[-1]
+
+    @property
+    def _width(self) -> int:
+        return self._rank
+
+    @property
+    def _size_text(self) -> str:
+        used = jax.device_get(self._estimate.model).rank
+        return f"at rank {self._rank if self.status.ndim else used}"
+
+    @property
     def _unit_text(self) -> str:
         return f"; rates are per {self._unit}"
 
     @property
     def _unit(self) -> str:
-        if self._estimate.start_time is not None:
+        if self._estimate.timing.step_text is not None:
+            return f"step of {self._estimate.timing.step_text}"
+        if self._estimate.timing.start_time is not None:
             return "unit of `times`"
-        if self._estimate.dt is not None:
-            return f"unit of time, with dt = {jax.device_get(self._estimate.dt):.6g}"
+        if self._estimate.timing.dt is not None:
+            return f"unit of time, with dt = {jax.device_get(self._estimate.timing.dt):.6g}"
         return "median step" if is_uneven(self._estimate) else "sample"
 
 
@@ -144,7 +164,7 @@ def has_unresolved(estimate: Estimate, part: Any, table: TableFormula) -> Array:
     """Whether the amplitude of any free mode is unresolved."""
     estimate, part = constant((estimate, part))
     xp, (order, valid) = namespace(estimate.scale), decomposition.mode_order(estimate)
-    free = xp.take_along_axis(estimate.state_space.role == FREE, order, axis=-1)
+    free = xp.take_along_axis(estimate.model.role == FREE, order, axis=-1)
     return (valid & free & ~table(estimate, part, TimeAxis(), False).resolved).any(-1)
 
 
@@ -160,7 +180,7 @@ def _table(
     found = table(estimate, part, axis, errors)
     if like is not None:
         modes = table(estimate, part, axis, False) if errors else found
-        dt, system = estimate.dt if axis.dt is None else axis.dt, estimate.state_space
+        dt, system = estimate.timing.dt if axis.dt is None else axis.dt, estimate.model
         duration = (system.last - system.first + 1) * (1 if dt is None else dt)
         found = in_rows_of(like, modes, found, duration)
     return found if has_channels else without_channels(found)
@@ -168,6 +188,6 @@ def _table(
 
 def _held(estimate: Estimate) -> np.ndarray:
     """(..., rank, 2): whether a bound holds each row's damping, and its frequency."""
-    system, (order, _) = estimate.state_space, decomposition.mode_order(estimate)
+    system, (order, _) = estimate.model, decomposition.mode_order(estimate)
     held = system.held & (system.role == FREE)[..., None]
     return np.take_along_axis(held, order[..., None], axis=-2)

@@ -11,20 +11,22 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.arrays import Array, known_values
-from jaxslra.backend.namespace import Shared, constant, evaluate_on_host
+from jaxslra.backend.arrays import Array, known_values, namespace
+from jaxslra.backend.axes import Shared
+from jaxslra.backend.namespace import constant, evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
-from jaxslra.engine.custom.basis import Form
+from jaxslra.engine.custom.function import Form
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.model import as_function
 from jaxslra.inputs.parameters import Shapes, as_dict, labels
-from jaxslra.model.state_space import Estimate
+from jaxslra.model.estimate import Estimate, ScannedGrid
+from jaxslra.model.fitted import ColumnModel
 from jaxslra.results import diagnostics, model_formulas
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modes import HELD, SHOWN_CHANNELS
 from jaxslra.results.printing import Parts, with_complex_error
-from jaxslra.results.result import Result, Run
+from jaxslra.results.result import ModelFlags, Result, Run
 
 
 @pytree
@@ -42,6 +44,7 @@ class ModelFit(Result):
         stationarity: As for a `Fit`.
     """
 
+    _estimate: Estimate[ColumnModel]
     _form: Form
     _shapes: Shapes = dataclasses.field(default=(), metadata={"static": True})
     _columns: Any = dataclasses.field(default=None, metadata={"static": True})
@@ -67,7 +70,7 @@ class ModelFit(Result):
     @property
     def amplitudes(self) -> jax.Array:
         """The factor of each column: shape `(..., k)`, or `(..., channels, k)`."""
-        dtype = self._estimate.state_space.amplitudes.dtype
+        dtype = self._estimate.model.amplitudes.dtype
         return self._series(model_formulas.amplitudes, length=0, dtype=dtype)
 
     @property
@@ -153,15 +156,15 @@ class ModelFit(Result):
 
     @property
     def _marked(self) -> Self:
-        return replace(super()._marked, _form=self._marked_form)
+        return replace(self, _form=self._marked_form)
 
     @property
     def _width(self) -> int:
-        return self._rank + self._form.function.count
+        return self._form.low.shape[-1] + self._form.function.count
 
     @property
     def _size_text(self) -> str:
-        counts = {"parameter": self._rank, "column": self._form.function.count}
+        counts = {"parameter": self._form.low.shape[-1], "column": self._form.function.count}
         return "with " + " and ".join(f"{n} {word}{'s' * (n > 1)}" for word, n in counts.items())
 
     def _diagnose(self, run: Run) -> diagnostics.Diagnostics:
@@ -169,7 +172,7 @@ class ModelFit(Result):
         missed_peak = self._each(_or_coarse, found.missed_peak, run=run)
         return replace(found, missed_peak=missed_peak)
 
-    def _model_flags(self, run: Run) -> tuple[Array, Array]:
+    def _model_flags(self, run: Run) -> ModelFlags:
         return self._each(_flags, self._marked_form, samples=self._samples, run=run)
 
     def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -177,16 +180,16 @@ class ModelFit(Result):
 
     def _shared_times(self, steps: np.ndarray, dt: Array | None = None) -> np.ndarray:
         rows = np.reshape(jax.device_get(self._form.function.t), (-1, self._samples))
-        if dt is None and self._estimate.times is not None and (rows == rows[0]).all():
+        if dt is None and self._estimate.timing.times is not None and (rows == rows[0]).all():
             return rows[0]
         return super()._shared_times(steps, dt)
 
     def _model_parts(self, residual: diagnostics.ResidualTests) -> Parts:
         host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
         errors = self._each(model_formulas.errors, self._marked_form, **host)
-        values = self._each(model_formulas.parameters, **host)
+        values = jax.device_get(self._estimate.model.parameters)
         amplitudes = self._each(model_formulas.amplitudes, **host)
-        held = jax.device_get(self._estimate.state_space.held)[:, 0]
+        held = jax.device_get(self._estimate.model.on_limit)
         entries = list(
             zip(
                 labels(self._shapes),
@@ -221,8 +224,7 @@ class ModelFit(Result):
         return [], rows, [note for note, applies in notes.items() if applies]
 
     def _sampling_notes(self) -> list[str]:
-        searched = self._estimate.searched
-        share = 1.0 if searched is None else np.min(jax.device_get(searched), initial=1.0)
+        share = np.min(jax.device_get(_scanned_share(self._estimate)), initial=1.0)
         coarse = (
             f"Warning: the range is too large to scan. The columns demand {1 / share:.3g} times as "
             "many points, so a lower minimum may have been missed. Narrow the limits, or raise "
@@ -232,7 +234,7 @@ class ModelFit(Result):
 
 
 def _params(estimate: Estimate, shapes: Shapes) -> dict[str, Array]:
-    return as_dict(shapes, model_formulas.parameters(estimate))
+    return as_dict(shapes, estimate.model.parameters)
 
 
 def _param_errors(estimate: Estimate, form: Form, shapes: Shapes) -> dict[str, Array]:
@@ -244,13 +246,17 @@ def _amplitude_errors(estimate: Estimate, form: Form) -> Array:
 
 
 def _or_coarse(estimate: Estimate, missed_peak: Array) -> Array:
-    return missed_peak if estimate.searched is None else missed_peak | (estimate.searched < 1)
+    return missed_peak | (_scanned_share(estimate) < 1)
 
 
-def _flags(estimate: Estimate, form: Form) -> tuple[Array, Array]:
+def _scanned_share(estimate: Estimate) -> Array:
+    return estimate.scanned.share if isinstance(estimate.scanned, ScannedGrid) else 1.0
+
+
+def _flags(estimate: Estimate, form: Form) -> ModelFlags:
     errors = model_formulas.errors(*constant((estimate, form)))
     found = errors.undetermined_parameters.any(-1) | errors.undetermined_amplitudes.any((-2, -1))
-    return found & False, found
+    return ModelFlags(growing=namespace(found).zeros_like(found), ill_conditioned=found)
 
 
 def _curves(estimate: Estimate, form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

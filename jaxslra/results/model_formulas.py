@@ -9,9 +9,9 @@ import numpy as np
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.namespace import call_compiled, constant
-from jaxslra.engine.custom.basis import Form
-from jaxslra.engine.custom.function import ColumnFunction
-from jaxslra.model.state_space import Estimate
+from jaxslra.engine.custom.function import ColumnFunction, Form
+from jaxslra.model.estimate import Estimate
+from jaxslra.model.fitted import ColumnModel
 from jaxslra.results import covariance
 from jaxslra.results.covariance import Covariance, Jacobian
 
@@ -28,28 +28,23 @@ class Errors(NamedTuple):
     undetermined_amplitudes: Array
 
 
-def parameters(estimate: Estimate) -> Array:
-    """Shape (..., count)."""
-    return namespace(estimate.scale).linalg.diagonal(estimate.state_space.matrix)
-
-
-def amplitudes(estimate: Estimate) -> Array:
+def amplitudes(estimate: Estimate[ColumnModel]) -> Array:
     """Shape (..., channels, k)."""
-    return estimate.scale[..., None, None] * estimate.state_space.amplitudes
+    return estimate.scale[..., None, None] * estimate.model.amplitudes
 
 
-def components(estimate: Estimate, function: ColumnFunction) -> Array:
+def components(estimate: Estimate[ColumnModel], function: ColumnFunction) -> Array:
     """Shape (..., channels, k, n)."""
-    columns = call_compiled(_columns, estimate.scale.ndim, parameters(estimate), function)
+    columns = call_compiled(_columns, estimate.scale.ndim, estimate.model.parameters, function)
     return amplitudes(estimate)[..., None] * columns[..., None, :, :]
 
 
-def predict(estimate: Estimate, function: ColumnFunction) -> Array:
+def predict(estimate: Estimate[ColumnModel], function: ColumnFunction) -> Array:
     """The signal at the function's times, (..., channels, n)."""
     return components(estimate, function).sum(-2)
 
 
-def predict_errors(estimate: Estimate, form: Form, function: ColumnFunction) -> Array:
+def predict_errors(estimate: Estimate[ColumnModel], form: Form, function: ColumnFunction) -> Array:
     """The standard error of `predict`."""
     spread, _ = _covariance(estimate, form, covariance.noise_sd(estimate))
     return estimate.scale[..., None, None] * spread.sample_errors(
@@ -57,20 +52,20 @@ def predict_errors(estimate: Estimate, form: Form, function: ColumnFunction) -> 
     )
 
 
-def errors(estimate: Estimate, form: Form) -> Errors:
+def errors(estimate: Estimate[ColumnModel], form: Form) -> Errors:
     """A value on a limit has error zero, and one that has no effect an infinite one."""
     xp, sd = namespace(estimate.scale), covariance.noise_sd(estimate)
     spread, rows = _covariance(estimate, form, xp.ones_like(sd))
     k, count = rows.linear.shape[-2], rows.shared.shape[-2]
-    fitted = fitted_amplitudes(estimate, form)
-    blank = xp.zeros_like(estimate.state_space.amplitudes)[..., :1, None]
+    fitted = estimate.model.is_free
+    blank = xp.zeros_like(estimate.model.amplitudes)[..., :1, None]
     linear = (np.eye(k, k + count) + blank) * fitted[..., None]
     gradients = Jacobian(linear, np.eye(count, k + count, k) + blank)
     of_amplitudes = spread.sample_errors(gradients)[..., :k]
     of_parameters = spread.errors(gradients)[0][..., 0, k:]
     linear_size = xp.sqrt(abs2(constant(rows.linear)).sum(-1))
     shared_size = xp.sqrt(abs2(constant(rows.shared)).sum((-3, -1)))
-    is_idle = (shared_size == 0) & ~estimate.state_space.held[..., 0]
+    is_idle = (shared_size == 0) & ~estimate.model.on_limit
     is_zero = (linear_size == 0) & fitted
     scale = (estimate.scale * sd)[..., None, None]
     return Errors(
@@ -81,26 +76,23 @@ def errors(estimate: Estimate, form: Form) -> Errors:
     )
 
 
-def _covariance(estimate: Estimate, form: Form, sd: Array) -> tuple[Covariance, Jacobian]:
+def _covariance(
+    estimate: Estimate[ColumnModel], form: Form, sd: Array
+) -> tuple[Covariance, Jacobian]:
     """Also the whitened Jacobian."""
     xp = namespace(estimate.scale)
     rows = covariance.whitened_jacobian(estimate, _jacobian(estimate, form, form.function))
-    moving = xp.where(estimate.state_space.held[..., 0], 0.0, 1.0)
+    moving = xp.where(estimate.model.on_limit, 0.0, 1.0)
     moving = moving if form.real_amplitudes else xp.concatenate([moving, 0 * moving], axis=-1)
     return covariance.covariance_from(rows, moving, not form.real_amplitudes, sd), rows
 
 
-def _jacobian(estimate: Estimate, form: Form, function: ColumnFunction) -> Jacobian:
-    given = parameters(estimate), estimate.state_space.amplitudes, function
+def _jacobian(estimate: Estimate[ColumnModel], form: Form, function: ColumnFunction) -> Jacobian:
+    given = estimate.model.parameters, estimate.model.amplitudes, function
     columns, slopes = call_compiled(_columns_and_slopes, estimate.scale.ndim, *given)
-    linear = fitted_amplitudes(estimate, form)[..., None] * columns[..., None, :, :]
+    linear = estimate.model.is_free[..., None] * columns[..., None, :, :]
     dtype = complex if estimate.residual.dtype.kind == "c" else float
     return Jacobian(linear.astype(dtype), slopes.astype(dtype))
-
-
-def fitted_amplitudes(estimate: Estimate, form: Form) -> Array:
-    """Which amplitudes are free, and not held at zero."""
-    return (estimate.state_space.amplitudes != 0) | (not form.nonnegative)
 
 
 def _columns(parameters: jax.Array, function: ColumnFunction) -> jax.Array:

@@ -1,13 +1,13 @@
 """The table of modes."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
+from jaxslra.backend.axes import record
 from jaxslra.backend.namespace import constant, evaluate
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.calendar.frames import valid_rows_frame
@@ -26,10 +26,20 @@ HELD = "† A constraint holds this value, so it has no error."
 SHOWN_CHANNELS = 3
 
 
+@record
+class Derived:
+    """The properties of `Modes` that follow from its fields, or their standard errors."""
+
+    lifetime: jax.Array
+    coefficient: jax.Array
+    damping_ratio: jax.Array
+    quality: jax.Array
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Modes(Printed):
-    """The modes of a fit, or their standard errors. It is a pytree, and prints as a table.
+    """The modes of a fit. It is a pytree, and prints as a table.
 
     With t counted from the first sample, or from the `origin` that was asked for, a
     mode of real data is
@@ -57,18 +67,11 @@ class Modes(Printed):
     phase: jax.Array
     valid: jax.Array
     resolved: jax.Array
-    # The errors of derived values need a covariance, so they are stored. Values and errors both
-    # have these fields, so that `jax.tree.map` can combine them.
-    _quality_error: jax.Array | None = None
-    _ratio_error: jax.Array | None = None
-    _holds_errors: jax.Array | None = None
-    _lifetime_error: jax.Array | None = None
-    _coefficient_error: jax.Array | None = None
 
     @property
     def lifetime(self) -> jax.Array:
         """τ = `1 / damping`. It is infinite if undamped, and negative for a growing mode."""
-        return self._each(_lifetime)
+        return self._each().lifetime
 
     @property
     def coefficient(self) -> jax.Array:
@@ -76,21 +79,35 @@ class Modes(Printed):
 
         Among errors, its real and imaginary parts are the errors of those parts.
         """
-        return self._each(_coefficient)
+        return self._each().coefficient
 
     @property
     def damping_ratio(self) -> jax.Array:
         """ζ = `damping / √(damping² + (2π·frequency)²)`: 0 if undamped, 1 for a plain decay."""
-        return self._each(_damping_ratio)
+        return self._each().damping_ratio
 
     @property
     def quality(self) -> jax.Array:
         """Q = 1/(2ζ), which is about `π·frequency / damping`. It is infinite if undamped."""
-        return self._each(_quality)
+        return self._each().quality
 
-    def _each(self, formula: Callable[["Modes"], Array]) -> jax.Array:
-        """An entrywise formula, series by series, so that a sharded batch stays sharded."""
-        return evaluate(formula, (self,), batch_ndim=max(np.ndim(self.damping) - 1, 0))
+    def _derived(self) -> Derived:
+        xp, undamped = namespace(self.damping), self.damping == 0
+        damping, endless = xp.where(undamped, 1, self.damping), xp.where(self.valid, np.inf, 0.0)
+        ratio = self.damping / xp.hypot(damping, 2 * np.pi * self.frequency)
+        # The sine of the float π is not quite zero.
+        rounding = xp.where(abs(self.phase) == np.pi, xp.sin(constant(self.phase)), 0)
+        return Derived(
+            lifetime=xp.where(undamped, endless, 1 / damping),
+            coefficient=self.amplitude
+            * (xp.cos(self.phase) + 1j * (xp.sin(self.phase) - rounding)),
+            damping_ratio=ratio,
+            quality=xp.where(ratio == 0, endless, 0.5 / xp.where(ratio == 0, 1, ratio)),
+        )
+
+    def _each(self) -> Derived:
+        """`_derived` series by series, so that a sharded batch stays sharded."""
+        return evaluate(type(self)._derived, (self,), batch_ndim=max(np.ndim(self.damping) - 1, 0))
 
     def to_frame(self) -> "DataFrame":
         """The valid rows as a pandas DataFrame, with `quality` and `damping_ratio` too.
@@ -108,7 +125,10 @@ class Modes(Printed):
         modes = jax.tree.map(np.asarray, jax.device_get(self))
         names = ("frequency", "damping", "amplitude", "phase")
         columns = {name: getattr(modes, name) for name in names}
-        columns |= {"quality": _quality(modes), "damping_ratio": _damping_ratio(modes)}
+        columns |= {
+            "quality": modes._derived().quality,
+            "damping_ratio": modes._derived().damping_ratio,
+        }
         columns |= {"resolved": modes.resolved, "valid": modes.valid}
         batch = modes.valid.ndim - 1
         levels = ["series"] if batch == 1 else [f"series_{axis}" for axis in range(batch)]
@@ -123,6 +143,17 @@ class Modes(Printed):
         return table(jax.device_get(self))
 
 
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ModeErrors(Modes):
+    """The standard error of each attribute of `Modes`, under the same names."""
+
+    derived: Derived  # these errors need the covariance, and do not follow from the others
+
+    def _derived(self) -> Derived:
+        return self.derived
+
+
 def table(modes: Modes, errors: Modes | None = None, held: np.ndarray | None = None) -> Parts:
     """How the known modes of one series print. `held` marks each row's damping and frequency."""
 
@@ -133,16 +164,19 @@ def table(modes: Modes, errors: Modes | None = None, held: np.ndarray | None = N
         }
         for label, at in channels.items():
             found |= {f"amplitude{label}": modes.amplitude[at], f"phase{label}": modes.phase[at]}
-        return found if errors is None else found | {"Q": _quality(modes)}
+        return found if errors is None else found | {"Q": modes._derived().quality}
 
-    def decay_columns(modes: Modes) -> dict[str, np.ndarray]:
-        found = {"damping": np.asarray(modes.damping), "lifetime": _lifetime(modes)}
-        signed = _coefficient(modes).real
+    def decay_columns(modes: Modes) -> dict[str, Array]:
+        found: dict[str, Array] = {
+            "damping": np.asarray(modes.damping),
+            "lifetime": modes._derived().lifetime,
+        }
+        signed = modes._derived().coefficient.real
         return found | {f"coefficient{label}": signed[at] for label, at in channels.items()}
 
     places = list(np.ndindex(modes.amplitude.shape[:-1]))
     channels = {str(list(at)) if at else "": at for at in places[:SHOWN_CHANNELS]}
-    plain_decays = not modes.frequency.any() and not _coefficient(modes).imag.any()
+    plain_decays = not modes.frequency.any() and not modes._derived().coefficient.imag.any()
     columns = decay_columns if plain_decays else wave_columns
     values, used = columns(modes), np.flatnonzero(modes.valid)
     spread = {name: np.zeros(len(modes.valid)) for name in values}
@@ -176,43 +210,6 @@ def without_channels(modes: Modes) -> Modes:
     return jax.tree.map(lambda v: v.squeeze(axis) if v.ndim > axis + 1 else v, modes)
 
 
-def _lifetime(modes: Modes) -> Array:
-    xp, still = namespace(modes.damping), modes.damping == 0
-    undamped = xp.where(modes.valid, np.inf, 0.0)
-    lifetime = xp.where(still, undamped, 1 / xp.where(still, 1, modes.damping))
-    if modes._lifetime_error is None:
-        return lifetime
-    return xp.where(modes._holds_errors, modes._lifetime_error, lifetime)
-
-
-def _coefficient(modes: Modes) -> Array:
-    xp, phase = namespace(modes.phase), modes.phase
-    # The sine of the float π is not quite zero.
-    sine = xp.sin(phase) - xp.where(abs(phase) == np.pi, xp.sin(constant(phase)), 0)
-    coefficient = modes.amplitude * (xp.cos(phase) + 1j * sine)
-    if modes._coefficient_error is None:
-        return coefficient
-    return xp.where(along_rows(modes._holds_errors, phase), modes._coefficient_error, coefficient)
-
-
 def along_rows(values: Array, like: Array) -> Array:
     """Values (..., rank), with room for any axes of channels that `like` has before its last."""
     return values[(..., *[None] * (like.ndim - values.ndim), slice(None))]
-
-
-def _damping_ratio(modes: Modes) -> Array:
-    xp = namespace(modes.damping)
-    still = modes.damping == 0
-    ratio = modes.damping / xp.hypot(xp.where(still, 1, modes.damping), 2 * np.pi * modes.frequency)
-    if modes._holds_errors is None:
-        return ratio
-    return xp.where(modes._holds_errors, modes._ratio_error, ratio)
-
-
-def _quality(modes: Modes) -> Array:
-    xp, ratio = namespace(modes.damping), _damping_ratio(modes)
-    undamped = xp.where(modes.valid, np.inf, 0.0)
-    quality = xp.where(ratio == 0, undamped, 0.5 / xp.where(ratio == 0, 1, ratio))
-    if modes._holds_errors is None:
-        return quality
-    return xp.where(modes._holds_errors, modes._quality_error, quality)

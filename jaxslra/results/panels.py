@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxslra.results.spectrum import gridded_dft
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -172,20 +174,13 @@ def amplitude_spectra(
     """Frequencies for each step, and the amplitude there of each of `series`, (kinds, ..., n)."""
     on_grid = (steps == np.round(steps)).all()
     fineness = 1 if on_grid else min(FINE_GRID * highest, LONGEST_GRID / (steps[-1] + 1))
-    places, length = np.round(steps * fineness).astype(int), int((steps[-1] + 1) * fineness)
-    length = max(length, places[-1] + 1)
-    frequency = np.fft.fftshift(np.fft.fftfreq(length, 1 / fineness))
-    is_complex = np.iscomplexobj(series)
-    kept = (abs(frequency) <= highest) & (is_complex | (frequency > 0))
-    unit = np.abs(series).max() or 1.0
-    power = np.zeros((len(series), kept.sum()))
-    channels = series.reshape(len(series), -1, len(steps)).swapaxes(0, 1)
-    for channel in channels:
-        spread = np.zeros((length, len(series)), complex)
-        # Where samples are uneven, the offset of real data would leak into every frequency.
-        offset = 0 if is_complex else channel.mean(-1, keepdims=True)
-        np.add.at(spread, places, (channel - offset).T / unit)
-        power += abs(np.fft.fftshift(np.fft.fft(spread.T), axes=-1)[:, kept]) ** 2
-    return frequency[kept], (1 if is_complex else 2) * unit * np.sqrt(power / len(channels)) / len(
-        steps
-    )
+    size = max(int((steps[-1] + 1) * fineness), round(steps[-1] * fineness) + 1)
+    is_complex, unit = np.iscomplexobj(series), np.abs(series).max() or 1.0
+    frequency = (np.fft.fftfreq if is_complex else np.fft.rfftfreq)(size, 1 / fineness)
+    kept = np.argsort(frequency)
+    kept = kept[(abs(frequency[kept]) <= highest) & (is_complex | (frequency[kept] > 0))]
+    channels = series.reshape(len(series), -1, len(steps)).swapaxes(0, 1) / unit
+    # Where samples are uneven, the offset of real data would leak into every frequency.
+    channels = channels if is_complex else channels - channels.mean(-1, keepdims=True)
+    power = sum(abs(gridded_dft(own, steps * fineness, size)[:, kept]) ** 2 for own in channels)
+    return frequency[kept], (2 - is_complex) * unit * np.sqrt(power / len(channels)) / len(steps)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from jaxslra.backend.namespace import evaluate_on_host
 from jaxslra.inputs.calendar import frames
 from jaxslra.inputs.result_arguments import as_fitted_data, as_time_step
+from jaxslra.model.estimate import Estimate
 from jaxslra.model.poles import UNUSED
-from jaxslra.model.state_space import Estimate
 from jaxslra.model.status import Status
 from jaxslra.results import covariance, panels
 from jaxslra.results.evaluation import is_uneven, lacks_grid, signal_steps
@@ -150,13 +150,15 @@ def _row_names(data: np.ndarray) -> list[str]:
 def _weighted_residual(estimate: Estimate) -> np.ndarray:
     residual = covariance.whitened(estimate, estimate.residual[..., None, :])[..., 0, :]
     residual = np.where(estimate.observed, residual, np.nan)
-    if estimate.positions is None:
+    if estimate.timing.positions is None:
         return residual
-    return np.take_along_axis(residual, np.asarray(estimate.positions)[..., None, :], axis=-1)
+    return np.take_along_axis(
+        residual, np.asarray(estimate.timing.positions)[..., None, :], axis=-1
+    )
 
 
 def _draw_modes(plane: Axes, spectra: Axes, fit: Fit, data: np.ndarray, dt: Any) -> None:
-    role, modes, poles = jax.device_get((fit._estimate.state_space.role, fit.modes(1.0), fit.poles))
+    role, modes, poles = jax.device_get((fit._estimate.model.role, fit.modes(1.0), fit.poles))
     panels.draw_poles(plane, poles[role != UNUSED])
     steps, data, signal = _in_order(fit, data)
     panels.draw_spectra(spectra, steps, data, signal, modes.frequency[modes.valid], _step(fit, dt))
@@ -172,12 +174,12 @@ def _draw_bode(gain: Axes, phase: Axes, response: Response, dt: Any) -> None:
     is_complex = np.iscomplexobj(response.signal)
     cycles = np.r_[-cycles[::-1], cycles] if is_complex else cycles
     values = np.asarray(response.frequency_response(cycles / _step(response, None)))
-    names = ["output"] * response._has_channels + ["input"] * response._terms.multi_input
+    names = ["output"] * response._has_channels + ["input"] * response._plant.multi_input
     for at in np.ndindex(values.shape[:-1]):
         label = ", ".join(f"{name} {k}" for name, k in zip(names, at, strict=True))
         gain.plot(cycles / _step(response, dt), abs(values[at]), lw=1, label=label)
         phase.plot(cycles / _step(response, dt), np.degrees(np.unwrap(np.angle(values[at]))), lw=1)
-    inputs = np.asarray(response._terms.input)
+    inputs = np.asarray(response._plant.input)
     is_shaded = panels.shade_weak_input(gain, inputs, cycles, _step(response, dt))
     if (names or is_shaded) and len(gain.lines) <= MOST_LABELS:
         gain.legend(frameon=False)
@@ -236,12 +238,16 @@ def _in_order(fit: Result, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _step(fit: Result, dt: Any) -> float:
-    step = fit._estimate.dt if dt is None else dt
+    step = fit._estimate.timing.dt if dt is None else dt
     return 1.0 if step is None else float(step)
 
 
 def _is_counted(fit: Result, dt: Any) -> bool:
-    return _step(fit, dt) == 1 and fit._estimate.start_time is None and not is_uneven(fit._estimate)
+    return (
+        _step(fit, dt) == 1
+        and fit._estimate.timing.start_time is None
+        and not is_uneven(fit._estimate)
+    )
 
 
 def _frequency_label(fit: Result, dt: Any) -> str:

@@ -1,5 +1,6 @@
 """How results print, at a prompt and in a notebook."""
 
+import abc
 import html
 import math
 
@@ -13,12 +14,12 @@ Parts = tuple[list[str], list[list[str]], list[str]]
 _FINEST = 1e-13
 
 
-class Printed:
+class Printed(abc.ABC):
     """Shows the text of `__repr__` as it is in a notebook, or its table as a table."""
 
+    @abc.abstractmethod
     def _parts(self) -> Parts:
         """Lines above the table, its rows with the header first, and lines below it."""
-        raise NotImplementedError
 
     def __repr__(self) -> str:
         above, rows, below = self._parts()

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import lower_inverse
-from jaxslra.model.state_space import Estimate
-from jaxslra.results.transfer import Terms, first_states
+from jaxslra.model.estimate import Estimate
+from jaxslra.results.transfer import Plant, first_states
 from jaxslra.results.triangular import diagonal
 
 
@@ -18,24 +18,25 @@ class _System(NamedTuple):
     d: Array
 
 
-def state_space(estimate: Estimate, terms: Terms, taps: int) -> tuple[Array, ...]:
+def state_space(estimate: Estimate, plant: Plant, taps: int) -> tuple[Array, ...]:
     """(A, B, C, D). A delay takes `taps` more states for each input."""
-    xp, system = namespace(estimate.scale), estimate.state_space
+    xp, system = namespace(estimate.scale), estimate.model
     backward = xp.where(system.backward, 1.0, 0.0)
     among = backward[..., :, None] * backward[..., None, :]
     inverted = among * lower_inverse(among * system.matrix + diagonal(1 - backward))
     matrix, start = (1 - among) * system.matrix + inverted, first_states(system)
-    rows = estimate.scale[..., None, None, None] * terms.modal
-    direct = estimate.scale[..., None, None] * terms.feedthrough
-    if not terms.has_feedthrough:  # the modes start at lag 0
-        direct, start = (rows @ start[..., None, :, :])[..., 0], matrix @ start
+    rows = estimate.scale[..., None, None, None] * plant.terms.modal
+    direct = estimate.scale[..., None, None] * plant.terms.feedthrough
+    is_tied = plant.terms.first_lag[..., None, None] == 0  # the modes then give h[0] too
+    direct = xp.where(is_tied, (rows @ start[..., None, :, :])[..., 0], direct)
+    start = xp.where(is_tied, matrix @ start, start)
     # Each input needs its own copy of the modes. In the transposed system each output does.
     if rows.shape[-3] < rows.shape[-2]:
         dual = _copies(matrix, start, rows.swapaxes(-3, -2), direct.mT)
         whole = _System(dual.a.mT, dual.c.mT, dual.b.mT, direct)
     else:
         whole = _copies(matrix, start, rows, direct)
-    return tuple(_after_delay(whole, terms.delay, taps) if taps else whole)
+    return tuple(_after_delay(whole, plant.terms.delay, taps) if taps else whole)
 
 
 def _copies(matrix: Array, start: Array, rows: Array, direct: Array) -> _System:

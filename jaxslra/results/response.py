@@ -11,18 +11,19 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array, known_values
-from jaxslra.backend.namespace import Shared, evaluate_on_host
+from jaxslra.backend.axes import Shared
+from jaxslra.backend.namespace import evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.arrays import as_integer
 from jaxslra.inputs.response import as_frequencies, as_input, with_input_axes
-from jaxslra.model.state_space import Estimate
+from jaxslra.model.estimate import Estimate
 from jaxslra.results import diagnostics, realization, transfer
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
 from jaxslra.results.modes import HELD, SHOWN_CHANNELS
 from jaxslra.results.printing import Parts, with_complex_error, with_error
-from jaxslra.results.result import Run
-from jaxslra.results.transfer import Terms
+from jaxslra.results.result import ModelFlags, Run
+from jaxslra.results.transfer import Plant
 
 # A pole that `stable=True` holds on the unit circle is there up to this rounding.
 ON_CIRCLE = 1e-12
@@ -45,7 +46,7 @@ class Response(Modal):
         stationarity: As for a `Fit`.
     """
 
-    _terms: Terms
+    _plant: Plant
 
     _REMEDY = "Raise `rank`, or try `delay`, `offset`, `transient` or `ar_weights`."
     _GROWING = "an unstable pole, so that a simulation grows without bound. Pass stable=True."
@@ -53,23 +54,23 @@ class Response(Modal):
     @property
     def offset(self) -> jax.Array:
         """The constant in each output, shaped like `signal` without its last axis, or else zero."""
-        return self._series(transfer.offset, self._terms, length=1)[..., 0]
+        return self._series(transfer.offset, self._plant, length=1)[..., 0]
 
     @property
     def offset_error(self) -> jax.Array:
         """The standard error of `offset`; for complex data, of each part."""
         options: dict[str, Any] = {"length": self._samples, "dtype": self.cost.dtype}
-        return self._series(transfer.offset_error, self._terms, **options)[..., 0]
+        return self._series(transfer.offset_error, self._plant, **options)[..., 0]
 
     @property
     def delay(self) -> jax.Array:
         """The delay of the input in the unit of `dt`, as given or fitted, shape `(...)`."""
-        return self._each(transfer.delay, self._terms, error=False)
+        return self._each(transfer.delay, self._plant, error=False)
 
     @property
     def delay_error(self) -> jax.Array:
         """The standard error of `delay`. It is zero if that was given, or lies on a limit."""
-        return self._each(transfer.delay, self._terms, error=True, samples=self._samples)
+        return self._each(transfer.delay, self._plant, error=True, samples=self._samples)
 
     def impulse_response(self, steps: int) -> jax.Array:
         """`h[0], ..., h[steps - 1]`, with the feedthrough as `h[0]` if there is one.
@@ -89,7 +90,7 @@ class Response(Modal):
             [1.0, 0.5, 0.25]
         """
         steps = as_integer(steps, "steps", minimum=0)
-        return self._series(transfer.impulse_response, self._terms, length=steps, steps=steps)
+        return self._series(transfer.impulse_response, self._plant, length=steps, steps=steps)
 
     def frequency_response(self, frequency: ArrayLike) -> jax.Array:
         """`H(f) = Σ_k h[k]·exp(-2πi·f·k·dt)`, as the rational function that this sum is.
@@ -113,7 +114,7 @@ class Response(Modal):
         listed = values if values.ndim else values[None]
         return self._series(
             transfer.frequency_response,
-            self._terms,
+            self._plant,
             Shared(listed, 1),
             length=listed.shape[-1],
             dtype=np.result_type(self.signal.dtype, np.complex64),
@@ -138,7 +139,7 @@ class Response(Modal):
             >>> jaxslra.fit_response(x, u, 1).simulate(np.ones(3)).round(6).tolist()
             [1.0, 1.5, 1.75]
         """
-        multi_input, inputs = self._terms.multi_input, self._terms.modal.shape[-2]
+        multi_input, inputs = self._plant.multi_input, self._plant.terms.modal.shape[-2]
         leading = self.status.shape if multi_input else self.signal.shape[:-1]
         values = with_input_axes(
             as_input(input, leading, multi_input), self._has_channels, multi_input
@@ -146,9 +147,9 @@ class Response(Modal):
         if values.shape[-2] != inputs:
             raise ValueError(f"`input` has {values.shape[-2]} inputs, but the fit had {inputs}.")
         dtype = np.result_type(self.signal.dtype, np.complex64 if values.dtype == complex else bool)
-        static = {"dtype": dtype, "transient": bool(transient) and self._terms.has_transient}
+        static = {"dtype": dtype, "transient": bool(transient) and self._plant.terms.has_transient}
         return self._series(
-            transfer.simulate, self._terms, Shared(values, 3), length=values.shape[-1], **static
+            transfer.simulate, self._plant, Shared(values, 3), length=values.shape[-1], **static
         )
 
     def state_space(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
@@ -169,7 +170,11 @@ class Response(Modal):
             >>> print(f"{a[0, 0]:.4f} {(c @ b)[0, 0]:.4f} {d[0, 0]:.4f}")
             0.5000 0.5000 1.0000
         """
-        delay = np.zeros(()) if self._terms.delay is None else known_values(self._terms.delay)
+        delay = (
+            np.zeros(())
+            if self._plant.terms.delay is None
+            else known_values(self._plant.terms.delay)
+        )
         if delay is None:
             raise ValueError(
                 "The delay sets the number of states, so it cannot be traced. Call `state_space` "
@@ -181,36 +186,38 @@ class Response(Modal):
                 "express. Move the input earlier, and fit again."
             )
         return self._each(
-            realization.state_space, self._terms, taps=math.ceil(delay.max(initial=0))
+            realization.state_space, self._plant, taps=math.ceil(delay.max(initial=0))
         )
 
     @property
     def _width(self) -> int:
-        return self._rank * self._terms.modal.shape[-2]
+        return self._rank * self._plant.terms.modal.shape[-2]
 
     def _table_source(self) -> tuple[TableFormula, Any]:
-        return transfer.modes, self._terms
+        return transfer.modes, self._plant
 
-    def _model_flags(self, run: Run) -> tuple[Array, Array]:
-        return self._each(_flags, self._terms, samples=self._samples, run=run)
+    def _model_flags(self, run: Run) -> ModelFlags:
+        return self._each(_flags, self._plant, samples=self._samples, run=run)
 
     def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._each(_curves, self._terms, samples=self._samples, run=evaluate_on_host)
+        return self._each(_curves, self._plant, samples=self._samples, run=evaluate_on_host)
 
     def _model_parts(self, residual: diagnostics.ResidualTests) -> Parts:
-        terms, above = self._terms, []
+        plant, above = self._plant, []
         _, (_, rows, notes) = self._printed_table(with_errors=not residual.exact)
         host: dict[str, Any] = {"samples": self._samples, "run": evaluate_on_host}
-        if terms.delay is not None:
+        if plant.terms.delay is not None:
             delay, error = (
-                self._each(transfer.delay, terms, error=e, **host) for e in (False, True)
+                self._each(transfer.delay, plant, error=e, **host) for e in (False, True)
             )
-            is_held = terms.delay_is_free is not None and not jax.device_get(terms.delay_is_free)
+            is_held = plant.terms.delay_is_free is not None and not jax.device_get(
+                plant.terms.delay_is_free
+            )
             above.append(f"delay {with_error(float(delay), float(error))}{'†' * is_held}")
             notes += [HELD] * (is_held and HELD not in notes)
-        if terms.has_offset:
-            offset = self._each(transfer.offset, terms, **host)[..., 0]
-            error = self._each(transfer.offset_error, terms, **host)[..., 0]
+        if plant.terms.has_offset:
+            offset = self._each(transfer.offset, plant, **host)[..., 0]
+            error = self._each(transfer.offset_error, plant, **host)[..., 0]
             shown = map(with_complex_error, offset[:SHOWN_CHANNELS], error)
             above.append(f"offset {', '.join(shown)}{', ...' * (len(offset) > SHOWN_CHANNELS)}")
         is_unstable = self._each(_is_unstable, run=evaluate_on_host)
@@ -218,17 +225,17 @@ class Response(Modal):
 
     def _sampling_notes(self) -> list[str]:
         paired = "Output i sees only input i. If each sees all of them, pass multi_input=True."
-        return super()._sampling_notes() + [paired] * self._terms.paired_inputs
+        return super()._sampling_notes() + [paired] * self._plant.paired_inputs
 
 
 def _is_unstable(estimate: Estimate) -> Array:
-    return (abs(estimate.state_space.forward_poles().values) > 1 + ON_CIRCLE).any(-1)
+    return (abs(estimate.model.forward_poles().values) > 1 + ON_CIRCLE).any(-1)
 
 
-def _flags(estimate: Estimate, terms: Terms) -> tuple[Array, Array]:
-    return _is_unstable(estimate), has_unresolved(estimate, terms, transfer.modes)
+def _flags(estimate: Estimate, plant: Plant) -> ModelFlags:
+    return ModelFlags(_is_unstable(estimate), has_unresolved(estimate, plant, transfer.modes))
 
 
-def _curves(estimate: Estimate, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    errors = transfer.signal_errors(estimate, terms)
+def _curves(estimate: Estimate, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    errors = transfer.signal_errors(estimate, plant)
     return signal_steps(estimate) + 0 * estimate.scale[..., None], errors[..., :0], errors

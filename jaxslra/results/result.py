@@ -1,21 +1,21 @@
 """What every result of a fit shares: how it ended, its batch, its warnings and its tables."""
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.namespace import Shared, evaluate, evaluate_on_host, take_from_batch
+from jaxslra.backend.axes import Shared
+from jaxslra.backend.namespace import evaluate, evaluate_on_host, take_from_batch
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.arrays import as_integer
 from jaxslra.inputs.calendar.frames import series_frame
-from jaxslra.model.poles import UNUSED
-from jaxslra.model.state_space import Estimate
+from jaxslra.model.estimate import Estimate
 from jaxslra.model.status import Status
 from jaxslra.results import covariance, diagnostics
 from jaxslra.results.diagnostics import Diagnostics, ResidualTests
@@ -25,12 +25,17 @@ from jaxslra.results.printing import Parts, Printed, describe, printable
 if TYPE_CHECKING:
     from jaxslra.inputs.calendar.frames import DataFrame
 
-# The fields of an `Estimate` that a batch may share, and the axes that each has for one series.
-_SHARED = {"dt": 0, "start_time": 0, "times": 1, "positions": 1, "variance": 0, "correlation": 0}
 # A larger batch, in samples, would take over a second to examine, and prints only its statuses.
 MOST_EXAMINED = 2_000_000
 # `evaluate`, or `evaluate_on_host` for what is printed.
 Run = Callable[..., Any]
+
+
+class ModelFlags(NamedTuple):
+    """The `Diagnostics` that concern the model, and not the residual."""
+
+    growing: Array
+    ill_conditioned: Array
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -140,13 +145,9 @@ class Result(Printed):
         return holder
 
     @property
-    def _rank(self) -> int:
-        return self._estimate.state_space.b.shape[-1]
-
-    @property
+    @abc.abstractmethod
     def _width(self) -> int:
         """About how many columns a formula holds for each channel."""
-        return self._rank
 
     @property
     def _samples(self) -> int:
@@ -155,7 +156,7 @@ class Result(Printed):
     @property
     def _span(self) -> int:
         """The steps from the first sample of a known series to its last."""
-        length = self._estimate.grid_length
+        length = self._estimate.timing.grid_length
         return (self._samples if length is None else int(np.max(jax.device_get(length)))) - 1
 
     @property
@@ -165,13 +166,7 @@ class Result(Printed):
     @property
     def _marked(self) -> Self:
         """This result, with the arrays that may lack the batch's axes marked as `Shared`."""
-        return replace(self, _estimate=self._marked_estimate)
-
-    @property
-    def _marked_estimate(self) -> Estimate:
-        fields = {name: getattr(self._estimate, name, None) for name in _SHARED}
-        shared = {k: Shared(v, _SHARED[k]) for k, v in fields.items() if v is not None}
-        return self._estimate._replace(**shared)  # type: ignore[arg-type]
+        return self
 
     def _each(
         self,
@@ -184,7 +179,7 @@ class Result(Printed):
         """`formula(estimate, *more, **static)` for each series. It works on `samples` times."""
         channels = self._estimate.observed.shape[-2]
         entries = channels * self._width * (self._width + samples)
-        return run(formula, (self._marked_estimate, *more), self.status.ndim, entries, **static)
+        return run(formula, (self._estimate, *more), self.status.ndim, entries, **static)
 
     def _series(self, formula: Callable[..., Any], *more: Any, length: int, **static: Any) -> Any:
         """`_each` for a formula whose result is like `signal`, with `length` samples."""
@@ -206,9 +201,9 @@ class Result(Printed):
         growing, ill_conditioned = self._model_flags(run)
         return Diagnostics(growing, correlated, ill_conditioned, has_peak)
 
-    def _model_flags(self, run: Run) -> tuple[Array, Array]:
-        """`growing` and `ill_conditioned`."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _model_flags(self, run: Run) -> ModelFlags:
+        """What is doubtful in the model of each series."""
 
     def _as_forecast(self, steps: object) -> int:
         """How many samples to add after the data."""
@@ -230,13 +225,13 @@ class Result(Printed):
             error = error.reshape(*shape, steps.shape[-1]).astype(self.cost.dtype)
         return steps, np.concatenate([signal, future], axis=-1), error
 
+    @abc.abstractmethod
     def _model_curves(self, forecast: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The steps of `_curves`, the forecast alone, and the errors."""
-        raise NotImplementedError
 
     def _shared_times(self, steps: np.ndarray, dt: Array | None = None) -> np.ndarray:
         """Steps as times in the fit's unit; the samples' numbers if the series differ in them."""
-        own, start = jax.device_get((self._estimate.dt, self._estimate.start_time))
+        own, start = jax.device_get((self._estimate.timing.dt, self._estimate.timing.start_time))
         dt = own if dt is None else dt
         times = steps if dt is None else steps * np.asarray(dt)[..., None]
         if start is not None:
@@ -271,22 +266,22 @@ class Result(Printed):
         return [ending, progress + self._unit_text, *above], rows, below
 
     @property
+    @abc.abstractmethod
     def _size_text(self) -> str:
-        used = np.sum(jax.device_get(self._estimate.state_space.role) != UNUSED, axis=-1)
-        return f"at rank {self._rank if self.status.ndim else used}"
+        """The size of the model, for a title."""
 
     @property
     def _unit_text(self) -> str:
         return ""
 
+    @abc.abstractmethod
     def _model_parts(self, residual: ResidualTests) -> Parts:
         """How the model of one known series prints, with its own warnings."""
-        raise NotImplementedError
 
     def _sampling_notes(self) -> list[str]:
-        if self._estimate.index_rounding is None:
+        if self._estimate.timing.index_rounding is None:
             return []
-        share = np.max(jax.device_get(self._estimate.index_rounding), initial=0)
+        share = np.max(jax.device_get(self._estimate.timing.index_rounding), initial=0)
         return [
             f"The stamps were taken for an even grid with rounding, of up to {share:.2g} of a "
             "step. Given as `times`, `fit` takes them as exact, unless an option needs a grid."

@@ -1,13 +1,13 @@
 """The result of `select_rank`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array
 from jaxslra.backend.pytrees import pytree
+from jaxslra.results.modal import Modal
 from jaxslra.results.printing import Parts, Printed, brief, printable
 
 
@@ -27,10 +27,10 @@ class RankSelection(Printed):
 
     rank: Array
     scores: jax.Array
-    fit: Any
+    fit: Modal
     # (..., max_rank, max_rank): each rank's exponents for one step, and which of them are used.
-    _exponents: jax.Array | None = None
-    _used: jax.Array | None = None
+    _exponents: jax.Array
+    _used: jax.Array
 
     def _parts(self) -> Parts:
         above, rows, below = self.fit._parts()

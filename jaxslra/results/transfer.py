@@ -1,4 +1,4 @@
-"""The formulas behind a `Response`. Each takes the `Estimate` of its modes, and its `Terms`."""
+"""The formulas behind a `Response`. Each takes the `Estimate` of its modes, and its `Plant`."""
 
 from dataclasses import replace
 
@@ -11,7 +11,8 @@ from jaxslra.backend.namespace import constant, lower_inverse, substitute
 from jaxslra.backend.powers import powers
 from jaxslra.backend.precision import EPS
 from jaxslra.model.drive import Drive
-from jaxslra.model.state_space import Estimate, StateSpace
+from jaxslra.model.estimate import Estimate
+from jaxslra.model.fitted import ResponseModel, StateSpace
 from jaxslra.results import covariance, decomposition
 from jaxslra.results.covariance import Jacobian, halves, tangent_system
 from jaxslra.results.decomposition import TimeAxis
@@ -21,22 +22,14 @@ from jaxslra.results.triangular import triangular_form
 
 
 @record
-class Terms:
-    """A response's input and amplitudes, for an output in units of x / scale."""
+class Plant:
+    """A fitted response with its input, and the layout of the user's arrays."""
 
-    has_offset: bool = static()
-    has_feedthrough: bool = static()
-    has_transient: bool = static()
+    terms: ResponseModel
+    input: Array  # (channels, inputs, n)
     periodic: bool = static()
     multi_input: bool = static()  # whether the user's arrays have the axis of the inputs
     paired_inputs: bool = static()  # whether each output was given an input of its own
-    input: Array  # (channels, inputs, n)
-    modal: Array  # (channels, inputs, slots): the amplitudes of the impulse responses
-    transient: Array  # (channels, slots)
-    feedthrough: Array  # (channels, inputs)
-    offset: Array  # (channels,)
-    delay: Array | None  # in samples
-    delay_is_free: Array | None  # if it was fitted: whether it lies inside its range
 
     def as_given(self, values: Array) -> Array:
         """Values (..., inputs, count), without that axis if the user's input had none."""
@@ -48,66 +41,69 @@ def unfolded(folded: Array, system: StateSpace, period: int) -> Array:
     return folded @ _unfolding(system.matrix, period)[..., None, :, :]
 
 
-def offset(estimate: Estimate, terms: Terms) -> Array:
+def offset(estimate: Estimate, plant: Plant) -> Array:
     """Shape (..., channels, 1)."""
-    return (estimate.scale[..., None] * terms.offset)[..., None]
+    return (estimate.scale[..., None] * plant.terms.offset)[..., None]
 
 
-def offset_error(estimate: Estimate, terms: Terms) -> Array:
+def offset_error(estimate: Estimate, plant: Plant) -> Array:
     """Shape (..., channels, 1). The offset has the last of the linear columns."""
-    if not terms.has_offset:
-        return 0 * terms.offset.real[..., None]
-    columns = jacobian(estimate, terms)
+    if not plant.terms.has_offset:
+        return 0 * plant.terms.offset.real[..., None]
+    columns = jacobian(estimate, plant)
     last = np.eye(columns.linear.shape[-2])[:, -1:] + 0 * columns.linear[..., :1]
     spread = covariance.covariance(estimate, columns)
     errors = spread.sample_errors(Jacobian(last, 0 * columns.shared[..., :1]))
     return estimate.scale[..., None, None] * errors
 
 
-def delay(estimate: Estimate, terms: Terms, error: bool) -> Array:
+def delay(estimate: Estimate, plant: Plant, error: bool) -> Array:
     """The delay or its standard error, in the fit's unit. It has the last of the shared columns."""
-    xp, dt = namespace(estimate.scale), 1.0 if estimate.dt is None else estimate.dt
-    if terms.delay is None or (error and terms.delay_is_free is None):
+    xp, dt = namespace(estimate.scale), 1.0 if estimate.timing.dt is None else estimate.timing.dt
+    if plant.terms.delay is None or (error and plant.terms.delay_is_free is None):
         return xp.zeros_like(estimate.scale)
     if not error:
-        return dt * terms.delay
-    columns = jacobian(estimate, terms)
+        return dt * plant.terms.delay
+    columns = jacobian(estimate, plant)
     last = np.eye(columns.shared.shape[-2])[:, -1:] + 0 * columns.shared[..., :1]
     spread = covariance.covariance(estimate, columns)
     return dt * spread.errors(Jacobian(0 * columns.linear[..., :1], last))[0][..., 0, 0]
 
 
-def signal_errors(estimate: Estimate, terms: Terms) -> Array:
+def signal_errors(estimate: Estimate, plant: Plant) -> Array:
     """The standard error of each sample of the fitted output."""
-    columns = jacobian(estimate, terms)
+    columns = jacobian(estimate, plant)
     errors = covariance.covariance(estimate, columns).sample_errors(columns)
     return estimate.scale[..., None, None] * errors
 
 
-def impulse_response(estimate: Estimate, terms: Terms, steps: int) -> Array:
+def impulse_response(estimate: Estimate, plant: Plant, steps: int) -> Array:
     """Shape (..., channels, [inputs,] steps)."""
-    return terms.as_given(_impulse_responses(estimate, terms, steps))
+    return plant.as_given(_impulse_responses(estimate, plant, steps))
 
 
-def simulate(estimate: Estimate, terms: Terms, values: Array, transient: bool) -> Array:
+def simulate(estimate: Estimate, plant: Plant, values: Array, transient: bool) -> Array:
     """The output for inputs of shape (..., channels or 1, inputs, m)."""
-    responses = _impulse_responses(estimate, terms, values.shape[-1])
-    output = _delayed(Drive(values), terms)[0].convolve(responses).sum(-2) + offset(estimate, terms)
+    responses = _impulse_responses(estimate, plant, values.shape[-1])
+    output = _delayed(Drive(values), plant)[0].convolve(responses).sum(-2) + offset(estimate, plant)
     if transient:
-        lags = namespace(output).arange(values.shape[-1], dtype=float) + terms.has_feedthrough
-        output = output + outputs(estimate, terms.transient, lags, consecutive=True)
+        lags = (
+            namespace(output).arange(values.shape[-1], dtype=float)
+            + plant.terms.first_lag[..., None]
+        )
+        output = output + outputs(estimate, plant.terms.transient, lags, consecutive=True)
     return output
 
 
-def frequency_response(estimate: Estimate, terms: Terms, frequency: Array) -> Array:
+def frequency_response(estimate: Estimate, plant: Plant, frequency: Array) -> Array:
     """Shape (..., channels, [inputs,] count).
 
     With w = exp(-2πi·f), forward states sum to (I - wA)⁻¹b. Backward ones run with the inverse
     of their matrix, from the state b₀ at the first lag, and sum to (A - wI)⁻¹A·b₀.
     """
-    system = estimate.state_space
+    system = estimate.model
     xp, form = namespace(system.matrix), triangular_form(system)
-    cycles = frequency if estimate.dt is None else frequency * estimate.dt[..., None]
+    cycles = frequency if estimate.timing.dt is None else frequency * estimate.timing.dt[..., None]
     step = xp.exp(-2j * np.pi * cycles)[..., None, :]
     start, backward = first_states(system), system.backward[..., None]
     start = xp.where(backward, system.matrix @ start, start).astype(complex)
@@ -115,34 +111,37 @@ def frequency_response(estimate: Estimate, terms: Terms, frequency: Array) -> Ar
     lead, trail = xp.where(backward, -step, 1), xp.where(backward, -1, step)
     pivots = lead - trail * form.poles[..., None]
     sums = substitute(_next_sums, (source / pivots).mT, (trail / pivots).mT, form.rest).mT
-    states = form.unitary @ sums * step ** int(terms.has_feedthrough)
-    response = terms.modal.astype(complex) @ states[..., None, :, :] + terms.feedthrough[..., None]
-    if terms.delay is not None:
-        delay = terms.delay[..., None, None]
+    states = form.unitary @ sums * xp.where(plant.terms.first_lag[..., None, None] > 0, step, 1)
+    response = (
+        plant.terms.modal.astype(complex) @ states[..., None, :, :]
+        + plant.terms.feedthrough[..., None]
+    )
+    if plant.terms.delay is not None:
+        delay = plant.terms.delay[..., None, None]
         whole = xp.floor(constant(delay))
         shift = xp.exp(-2j * np.pi * cycles[..., None, :] * whole)
         response = response * (shift * (1 + (delay - whole) * (step - 1)))[..., None, :]
-    return terms.as_given(estimate.scale[..., None, None, None] * response)
+    return plant.as_given(estimate.scale[..., None, None, None] * response)
 
 
-def modes(estimate: Estimate, terms: Terms, axis: TimeAxis, errors: bool) -> Modes:
+def modes(estimate: Estimate, plant: Plant, axis: TimeAxis, errors: bool) -> Modes:
     """The modes of the impulse responses, or their standard errors."""
-    xp, slots = namespace(estimate.scale), terms.modal.shape[-1]
+    xp, slots = namespace(estimate.scale), plant.terms.modal.shape[-1]
     lags = xp.arange(estimate.observed.shape[-1], dtype=float)
-    columns: Jacobian = jacobian(estimate, terms) if errors else None  # type: ignore[assignment]
+    columns: Jacobian = jacobian(estimate, plant) if errors else None  # type: ignore[assignment]
 
     def of_input(k: int) -> Modes:
-        own = _with_amplitudes(estimate, terms.modal[..., k, :])
+        own = _with_amplitudes(estimate, plant.terms.modal[..., k, :])
         # The table judges whether modes cancel against their sum.
-        total = outputs(own, own.state_space.amplitudes, lags, True, region="inside")
+        total = outputs(own, own.model.amplitudes, lags, True, region="inside")
         if not errors:
             return decomposition.modes(own, total, axis)
         own_first = columns._replace(linear=xp.roll(columns.linear, -k * slots, axis=-2))
         return covariance.mode_errors(own, total, axis, own_first)
 
-    tables = [of_input(k) for k in range(terms.modal.shape[-2])]
+    tables = [of_input(k) for k in range(plant.terms.modal.shape[-2])]
     first = tables[0]
-    if not terms.multi_input:
+    if not plant.multi_input:
         return first
     joined = jax.tree.map(
         lambda *rows: xp.stack(rows, -2) if rows[0].ndim > first.valid.ndim else rows[0], *tables
@@ -150,32 +149,36 @@ def modes(estimate: Estimate, terms: Terms, axis: TimeAxis, errors: bool) -> Mod
     return replace(joined, resolved=xp.stack([t.resolved for t in tables]).all(0))
 
 
-def jacobian(estimate: Estimate, terms: Terms) -> Jacobian:
+def jacobian(estimate: Estimate, plant: Plant) -> Jacobian:
     """That of the output. Its linear columns are in the order of the engine's amplitudes."""
-    xp, n, first_lag = namespace(estimate.scale), terms.input.shape[-1], int(terms.has_feedthrough)
-    drive, slope = _delayed(Drive(terms.input, n if terms.periodic else None), terms)
+    xp, n = namespace(estimate.scale), plant.input.shape[-1]
+    first_lag = plant.terms.first_lag[..., None, None, None]
+    drive, slope = _delayed(Drive(plant.input, n if plant.periodic else None), plant)
 
     def columns_of(amplitudes: Array) -> Array:
         system = tangent_system(_with_amplitudes(estimate, amplitudes))
-        states = _states(system, xp.arange(n, dtype=float)[None] + first_lag, consecutive=True)
-        return lower_inverse(_unfolding(system.matrix, n)) @ states if terms.periodic else states
+        states = _states(system, xp.arange(n, dtype=float) + first_lag[..., 0], consecutive=True)
+        return lower_inverse(_unfolding(system.matrix, n)) @ states if plant.periodic else states
 
-    at_lags = xp.stack([columns_of(row) for row in xp.moveaxis(terms.modal, -2, 0)], axis=-3)
+    at_lags = xp.stack([columns_of(row) for row in xp.moveaxis(plant.terms.modal, -2, 0)], axis=-3)
     driven = halves(drive.later(first_lag).for_rows().convolve(at_lags))
     linear, shared = list(xp.moveaxis(driven.linear, -3, 0)), driven.shared.sum(-3)
-    if terms.has_transient:
-        free = halves(columns_of(terms.transient))
+    if plant.terms.has_transient:
+        free = halves(columns_of(plant.terms.transient))
         linear, shared = [*linear, free.linear], shared + free.shared
-    linear += [drive.values] * terms.has_feedthrough
-    linear += [xp.ones_like(drive.values[..., :1, :])] * terms.has_offset
+    linear += [first_lag * drive.values]  # zero unless h[0] is free
+    linear += [xp.ones_like(drive.values[..., :1, :])] * plant.terms.has_offset
     columns = Jacobian(xp.concatenate(linear, axis=-2), shared)
-    if terms.delay_is_free is None:
+    if plant.terms.delay_is_free is None:
         return columns
-    responses = (terms.modal[..., None] * halves(at_lags).linear).sum(-2)
-    moved = slope.later(first_lag).convolve(responses) + terms.feedthrough[..., None] * slope.values
+    responses = (plant.terms.modal[..., None] * halves(at_lags).linear).sum(-2)
+    moved = (
+        slope.later(first_lag).convolve(responses)
+        + plant.terms.feedthrough[..., None] * slope.values
+    )
     shared = xp.concatenate([shared, moved.sum(-2, keepdims=True)], axis=-2)
     return columns._replace(
-        shared=shared, moving=xp.where(terms.delay_is_free, 1.0, 0.0)[..., None]
+        shared=shared, moving=xp.where(plant.terms.delay_is_free, 1.0, 0.0)[..., None]
     )
 
 
@@ -184,22 +187,21 @@ def first_states(system: StateSpace) -> Array:
     return _states(system, system.first[..., None])
 
 
-def _impulse_responses(estimate: Estimate, terms: Terms, steps: int) -> Array:
-    xp, (*leading, channels, inputs, slots) = namespace(estimate.scale), terms.modal.shape
-    lags = xp.arange(steps, dtype=float) + terms.has_feedthrough
-    rows = terms.modal.reshape(*leading, channels * inputs, slots)
+def _impulse_responses(estimate: Estimate, plant: Plant, steps: int) -> Array:
+    xp, (*leading, channels, inputs, slots) = namespace(estimate.scale), plant.terms.modal.shape
+    lags = xp.arange(steps, dtype=float) + plant.terms.first_lag[..., None]
+    rows = plant.terms.modal.reshape(*leading, channels * inputs, slots)
     modal = outputs(estimate, rows, lags, consecutive=True)
     modal = modal.reshape(*leading, channels, inputs, steps)
-    if not terms.has_feedthrough:
-        return modal
-    direct = (estimate.scale[..., None, None] * terms.feedthrough)[..., None]
-    return xp.concatenate([direct, modal], axis=-1)[..., :steps]
+    direct = (estimate.scale[..., None, None] * plant.terms.feedthrough)[..., None]
+    later = xp.concatenate([direct, modal], axis=-1)[..., :steps]
+    return xp.where(plant.terms.first_lag[..., None, None, None] > 0, later, modal)
 
 
-def _delayed(drive: Drive, terms: Terms) -> tuple[Drive, Drive]:
-    if terms.delay is None:
+def _delayed(drive: Drive, plant: Plant) -> tuple[Drive, Drive]:
+    if plant.terms.delay is None:
         return drive, drive
-    return drive.delayed(terms.delay[..., None, None, None])
+    return drive.delayed(plant.terms.delay[..., None, None, None])
 
 
 def _unfolding(matrix: Array, period: int) -> Array:
@@ -211,7 +213,7 @@ def _unfolding(matrix: Array, period: int) -> Array:
 
 
 def _with_amplitudes(estimate: Estimate, amplitudes: Array) -> Estimate:
-    return estimate._replace(state_space=estimate.state_space._replace(amplitudes=amplitudes))
+    return replace(estimate, model=replace(estimate.model, amplitudes=amplitudes))
 
 
 def _next_sums(sums: Array, start: Array, factor: Array, rest: Array) -> Array:

@@ -13,6 +13,7 @@ With UᴴMU = diag(λ) + R and R strictly lower triangular:
 Here D' is the part of R + RX within the groups, and v and w are right and left eigenvectors.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ from jaxslra.backend.namespace import (
     with_derivative,
 )
 from jaxslra.backend.precision import EPS, FAR_POLE
+from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import UNUSED
-from jaxslra.model.state_space import StateSpace
 
 # Poles this close differ by rounding alone.
 COINCIDENT = 16 * EPS
@@ -272,5 +273,5 @@ def without_spikes(system: StateSpace) -> tuple[StateSpace, Array]:
     right, left = dual_bases(form, equal(spike))
     projector = form.unitary @ (right * spike[..., None, :]) @ left @ form.unitary.mT.conj()
     projector = projector if xp.iscomplexobj(system.matrix) else projector.real
-    moved = system._replace(matrix=system.matrix + projector, poles=system.poles + spike)
+    moved = replace(system, matrix=system.matrix + projector, poles=system.poles + spike)
     return moved, projector

@@ -27,7 +27,8 @@ class BoxFactors(NamedTuple):
     """What a new pole is worth in each box, as a factor of the gain that it offers.
 
     The search compares a gain with the weakest mode. A pole for a listed box must replace that
-    box's own mode, so its gain is multiplied by (weakest removal cost) / (that mode's removal cost).
+    box's own mode. So its gain is multiplied by (weakest removal cost) / (that mode's removal
+    cost).
     """
 
     boxes: Boxes

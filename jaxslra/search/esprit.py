@@ -26,17 +26,23 @@ from jaxslra.backend.linalg import (
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.poles import FREE, UNUSED, Poles, exponents_of
 from jaxslra.model.problem import Problem
+from jaxslra.search.scanner import Scanner
 from jaxslra.search.tuning import SEARCH, rules_at
 
 
 def esprit_start(
-    problem: Problem, guess: jax.Array, slots: int, order: jax.Array, taper: ArrayLike = 0.0
+    scanner: Scanner,
+    problem: Problem,
+    guess: jax.Array,
+    slots: int,
+    order: jax.Array,
+    taper: ArrayLike = 0.0,
 ) -> Poles:
     """`order` poles for a problem, after undoing a decay by exp(-taper) over its window.
 
     `guess` is the best signal so far, or NaN if there is none.
     """
-    x, length, step = problem.observation.even_series(problem, guess)
+    x, length, step = scanner.even_series(problem, guess)
     rate = taper / length
     exponent = rate * jnp.minimum(jnp.arange(problem.n), length) - jnp.maximum(taper, 0)
     poles = esprit(x * jnp.exp(exponent)[None], length, slots, order)

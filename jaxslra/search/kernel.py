@@ -11,12 +11,13 @@ from jaxslra.backend.arrays import take_clipped
 from jaxslra.model.glrr import roots
 from jaxslra.model.poles import FREE, UNUSED, Poles
 from jaxslra.model.problem import Problem
+from jaxslra.search.scanner import Scanner
 from jaxslra.search.tuning import ABOVE_HIGH_RANK
 
 
-def kernel_start(problem: Problem, slots: int) -> Poles:
+def kernel_start(scanner: Scanner, problem: Problem, slots: int) -> Poles:
     """The poles of the GLRR that the series comes nearest to obeying, in `slots` slots."""
-    x, length, _ = problem.observation.even_series(problem, jnp.full_like(problem.x, np.nan))
+    x, length, _ = scanner.even_series(problem, jnp.full_like(problem.x, np.nan))
     start, lag = np.indices((int(ABOVE_HIGH_RANK.kernel_samples_per_pole * slots), slots + 1))
     inside = (lag <= problem.rank) & (start + problem.rank < length)
     windows = jnp.where(inside[None], take_clipped(x, start + lag), 0).reshape(-1, slots + 1)

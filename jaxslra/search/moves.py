@@ -20,6 +20,7 @@ from jaxslra.search.esprit import esprit_start
 from jaxslra.search.kernel import kernel_start
 from jaxslra.search.plans import Kind, Move
 from jaxslra.search.scan import ResidualScan
+from jaxslra.search.scanner import Scanner
 from jaxslra.search.start import Pool, novelty
 from jaxslra.search.tuning import SCAN, SEARCH
 
@@ -104,16 +105,18 @@ def prune(problem: Problem, scan: ResidualScan) -> Pool:
     return Pool(_with_spare_slot(scan.poles), priority, scan.candidates.reals[0])
 
 
-def restart(problem: Problem, guess: jax.Array, move: Move, slots: int) -> Pool:
+def restart(scanner: Scanner, problem: Problem, guess: jax.Array, move: Move, slots: int) -> Pool:
     """ESPRIT's poles under the move's taper, with gaps filled from `guess` where it is a number."""
-    poles = esprit_start(problem, guess, slots, problem.rank + move.extra_poles, move.taper)
+    poles = esprit_start(
+        scanner, problem, guess, slots, problem.rank + move.extra_poles, move.taper
+    )
     poles = _with_spare_slot(poles)
     return Pool.of(problem, poles, novelty(poles, problem.fixed))
 
 
-def from_kernel(problem: Problem, slots: int) -> Pool:
+def from_kernel(scanner: Scanner, problem: Problem, slots: int) -> Pool:
     """The poles of the nearest recurrence, for a short series at a high rank."""
-    poles = _with_spare_slot(kernel_start(problem, slots))
+    poles = _with_spare_slot(kernel_start(scanner, problem, slots))
     return Pool.of(problem, poles, novelty(poles, problem.fixed))
 
 

@@ -1,27 +1,44 @@
 """The descent from one start, for any engine: evaluate a trial, accept or reject it, and step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.control import cond, placeholder, select, while_loop
+from jaxslra.engine.local_model import LocalModel
+from jaxslra.engine.protocol import Trial
 from jaxslra.search.steps import StepRule
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import STOP
 
 
-class Descent(NamedTuple):
-    """Where a descent ended. `point` has a `model`, and `moved(step)` gives the next trial."""
+class Evaluated(Protocol):
+    """A trial, once it has been evaluated."""
 
-    point: Any
+    @property
+    def model(self) -> LocalModel:
+        """The cost around it."""
+
+    def moved(self, step: jax.Array, /) -> PyTree:
+        """The trial after a step."""
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Evaluated)
+
+
+class Descent(NamedTuple, Generic[AnyPoint]):
+    """Where a descent ended."""
+
+    point: AnyPoint
     iterations: jax.Array
 
 
-class _State(NamedTuple):
-    point: Any  # the best so far; filler until `started`
-    trial: Any
+class _State(NamedTuple, Generic[AnyPoint]):
+    point: AnyPoint  # the best so far; filler until `started`
+    trial: PyTree
     started: jax.Array
     steps: jax.Array  # accepted trials, after the start
     stalled_steps: jax.Array  # trials since the last progress
@@ -32,9 +49,9 @@ class _State(NamedTuple):
 
 
 def descend(
-    evaluate: Callable[[Any], Any], start: Any, rule: StepRule, stopping: Stopping
-) -> Descent:
-    """Lower the cost from `start` until `stopping` ends the descent."""
+    evaluate: Callable[[Trial], AnyPoint], start: Trial, rule: StepRule, stopping: Stopping
+) -> Descent[AnyPoint]:
+    """The lowest point that steps by `rule` reach from `start`, before `stopping` ends them."""
 
     def iterate(state: _State) -> _State:
         trial = evaluate(state.trial)
@@ -54,7 +71,7 @@ def descend(
         radius = jnp.where(first | better, grown, rule.shrink * state.step_length)
         done = stopping.ends(model, steps, stalled_steps, rule.stall_limit)
 
-        def advance() -> tuple[Any, jax.Array]:
+        def advance() -> tuple[Trial, jax.Array]:
             step, length = rule.propose(model, radius)
             return point.moved(step), length
 

@@ -14,19 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxslra.backend.axes import expect, record
 from jaxslra.backend.control import cond, fori_loop, placeholder, while_loop
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.custom.amplitudes import gram_matrices, positive_columns, solve
-from jaxslra.engine.custom.basis import Form, Geometry
-from jaxslra.engine.shell import Engine
-from jaxslra.model.poles import UNUSED, Poles
+from jaxslra.engine.custom.basis import CustomBasis, CustomChannel, Geometry
+from jaxslra.engine.custom.function import Custom, Form
+from jaxslra.engine.local_model import Amplitudes
+from jaxslra.engine.shell import Engine, Point
+from jaxslra.model.data import Data
+from jaxslra.model.estimate import Scanned, ScannedGrid
 from jaxslra.model.problem import Problem
+from jaxslra.search.base import Search, challenge
 from jaxslra.search.newton import Descent
-from jaxslra.search.search import challenge
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import PARAMETERS
-
-Groups = tuple[tuple[int, ...], ...]
 
 
 class Ranges(NamedTuple):
@@ -87,21 +89,56 @@ class _State(NamedTuple):
     scans_since_gain: jax.Array  # in a row
 
 
-def search_parameters(
-    engine: Engine,
-    stopping: Stopping,
-    start: jax.Array,
-    groups: Groups,
-    hint: Poles,
-    explore: ArrayLike,
-) -> tuple[Descent, jax.Array | None]:
-    """The best descent, and the share of the points that the ranges demand which it has scanned.
+@record
+class ModelEngine(Engine[jax.Array, CustomBasis, CustomBasis]):
+    """The cost as a function of the user's parameters."""
 
-    The parameters in `groups` are searched, and the others begin at `start`. `hint` is one more
-    start, or unless `explore` the only one.
-    """
-    problem, has_hint = engine.problem, hint.role[0] != UNUSED
-    form, start = problem.observation.form, jnp.where(has_hint, hint.values.real, start)
+    def basis(self, trial: jax.Array) -> CustomBasis:
+        return CustomBasis.of(expect(self.problem.observation, Custom).form, trial, self.problem)
+
+    def chart(self, basis: CustomBasis, negative_gradient: jax.Array) -> CustomBasis:
+        return basis
+
+    def observed_basis(self, point: Point[CustomBasis]) -> CustomBasis:
+        return point.chart
+
+    def determines(self, chart: CustomBasis, amplitudes: Amplitudes) -> jax.Array:
+        """The basis has already held the amplitudes of dependent columns at zero."""
+        return jnp.array(True)
+
+    def as_hint(self, point: Point[CustomBasis]) -> jax.Array:
+        return point.chart.parameters
+
+
+@record
+class ParameterSearch(Search[ModelEngine, jax.Array]):
+    """The search of `fit_model`. A hint is a vector of parameters, or NaN for none."""
+
+    def engine(self, problem: Problem) -> ModelEngine:
+        numbers = jnp.arange(len(problem.x))
+        return ModelEngine.of(problem, CustomChannel(problem.x, problem.weights, numbers))
+
+    def first_hint(self, data: Data, problem: Problem) -> jax.Array:
+        return jnp.full_like(expect(problem.observation, Custom).start, np.nan)
+
+    def run(
+        self,
+        engine: ModelEngine,
+        stopping: Stopping,
+        data: Data,
+        hint: jax.Array,
+        explore: ArrayLike,
+    ) -> tuple[Descent[Point], Scanned]:
+        return _search(engine, stopping, hint, explore)
+
+
+def _search(
+    engine: ModelEngine, stopping: Stopping, hint: jax.Array, explore: ArrayLike
+) -> tuple[Descent[Point], Scanned]:
+    """Scan the parameters that have no start, with the others at theirs, and descend."""
+    problem, has_hint = engine.problem, ~jnp.isnan(hint[0])
+    custom = expect(problem.observation, Custom)
+    form, groups, start = custom.form, custom.groups, jnp.where(has_hint, hint, custom.start)
     no_fit = Descent(placeholder(engine.evaluate, start), jnp.int32(0))
     if not groups:
         return challenge(engine, stopping, start, no_fit, is_first=True)[0], None
@@ -109,7 +146,7 @@ def search_parameters(
     ranges, effort = Ranges.of(form, start, which, problem), problem.config.effort
     entries = problem.x.size * form.function.count
     budget = max(
-        PARAMETERS.entries * PARAMETERS.efforts[effort] // entries, PARAMETERS.least_points
+        int(PARAMETERS.entries * PARAMETERS.efforts[effort] / entries), PARAMETERS.least_points
     )
     kept = max(int(PARAMETERS.candidates * PARAMETERS.efforts[effort] ** (2 / 3)), 1)
     masks = np.array([np.isin(which, group) for group in [tuple(which), *groups]])
@@ -117,7 +154,7 @@ def search_parameters(
 
     def attempt(state: _State) -> _State:
         is_first = state.scans == 0
-        base = jnp.where(is_first, start, state.best.point.poles.values.real)
+        base = jnp.where(is_first, start, engine.as_hint(state.best.point))
         moving = jnp.asarray(masks)[jnp.where(is_first, 0, 1 + (state.scans - 1) % len(groups))]
         scan = _grid(ranges, budget) if is_grid else _scattered(ranges, budget, moving, state.scans)
         scan = scan._replace(count=jnp.where(explore, scan.count, 0))
@@ -148,9 +185,8 @@ def search_parameters(
 
     initial = _State(no_fit, jnp.int32(0), jnp.int32(0))
     demanded = ranges.cells.prod() if is_grid else ranges.cells.max()
-    return while_loop(unfinished, attempt, initial, like=engine).best, jnp.minimum(
-        budget / demanded, 1
-    )
+    best = while_loop(unfinished, attempt, initial, like=engine).best
+    return best, ScannedGrid(jnp.minimum(budget / demanded, 1))
 
 
 def _nodes(low: jax.Array, high: jax.Array) -> jax.Array:
@@ -199,7 +235,7 @@ def _best_points(
     problem: Problem, ranges: Ranges, base: jax.Array, scan: _Scan, kept: int
 ) -> _Candidates:
     """The lowest points of a scan that have no lower one beside them, chunk by chunk."""
-    form = problem.observation.form
+    form = expect(problem.observation, Custom).form
     entries = problem.x.size * form.function.count
     width = int(np.clip(PARAMETERS.chunk_entries // entries, 1, PARAMETERS.widest_chunk))
 

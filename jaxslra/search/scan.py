@@ -1,8 +1,6 @@
 """What each mode of a fit is worth, the new modes that its residual holds, and whether to go on."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,44 +11,16 @@ from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.control import fori_loop
 from jaxslra.backend.linalg import abs2, largest_indices
 from jaxslra.backend.precision import TINY
-from jaxslra.engine.shell import Engine, Point
+from jaxslra.engine.shell import ModalEngine, Point
 from jaxslra.model.boxes import DAMPING
 from jaxslra.model.poles import FREE, Poles, slot_counts
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
 from jaxslra.search.bounded_moves import BoxFactors
+from jaxslra.search.scanner import Aliases, Scanner
 from jaxslra.search.spectrum import taper_rate
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import SCAN
-
-
-class Spectra(Protocol):
-    """An observation's view of a residual, taper by taper. Gains are shares of the cost."""
-
-    @property
-    def taper_count(self) -> jax.Array:
-        """How many tapers reach the fastest mode that the samples can show."""
-
-    def empty(self) -> tuple[Any, jax.Array]:
-        """What is found under no taper; and zeros, with a row for each taper and a column for
-        each sign that a real pole can have.
-        """
-
-    def with_taper(self, found: Any, taper: jax.Array, rate: jax.Array) -> tuple[Any, jax.Array]:
-        """What is found with one more taper, and that taper's gain as a real pole of each sign."""
-
-    def peaks(
-        self, found: Any, rate_of: Callable[[jax.Array], jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
-        """The `SCAN.candidates` best oscillations as poles, and the gain of the first."""
-
-
-class Aliases(NamedTuple):
-    """Poles that could each take the place of one of a fit's, the most promising first."""
-
-    poles: jax.Array
-    replaces: jax.Array  # the slot of that pole
-    shares: jax.Array  # what each would explain, as a share of what that pole does
 
 
 class Candidates(NamedTuple):
@@ -82,18 +52,31 @@ class ResidualScan(NamedTuple):
 
 @jax.jit
 def scan_residual(
-    engine: Engine, stopping: Stopping, point: Point, gated: jax.Array, tapered: jax.Array
+    scanner: Scanner,
+    engine: ModalEngine,
+    stopping: Stopping,
+    point: Point,
+    gated: jax.Array,
+    tapered: jax.Array,
 ) -> ResidualScan:
-    """Unless `tapered`, one spectrum is enough. Unless `gated`, any inexact fit is promising."""
-    problem, poles, cost = engine.problem, point.poles, point.model.cost
-    problem = replace(problem, observation=problem.observation.at(point.chart.basis))
+    """Find the poles that would lower the cost most, from the residual's spectrum.
+
+    Args:
+        scanner: Gives the spectra.
+        engine: Gave the point.
+        stopping: Says what is exact, stationary, or too high to win.
+        point: The fit.
+        gated: Count a fit as promising only if a candidate could gain, and not if merely inexact.
+        tapered: Look for decaying and growing modes too, where the plain spectrum could hide them.
+    """
+    problem, poles, cost = engine.problem_at(point), point.chart.modes.poles, point.model.cost
     removal_cost, signal = engine.removal_costs(point), engine.signal(point)
     weakest, ungated = jnp.where(poles.role == FREE, removal_cost, jnp.inf).min(), ~gated
     tapered &= ungated | needs_tapers(problem, signal, cost, weakest)
     box_factors = None if problem.bounds is None else BoxFactors.of(problem, poles, removal_cost)
-    candidates = find_candidates(problem, signal, cost, tapered, box_factors)
+    candidates = find_candidates(scanner, problem, signal, cost, tapered, box_factors)
     worth_trying = ungated | could_gain(problem, candidates.gains, cost, weakest, weakest)
-    aliases = problem.observation.aliases(problem, poles, box_factors)
+    aliases = scanner.aliases(problem, poles, box_factors)
     if aliases is not None:
         worth_trying |= aliases.shares[0] > SCAN.close_alias
     converged = stopping.is_stationary(point.model) & point.determined
@@ -105,17 +88,18 @@ def scan_residual(
 
 
 def find_candidates(
+    scanner: Scanner,
     problem: Problem,
     signal: jax.Array,
     cost: jax.Array,
     tapered: ArrayLike,
     box_factors: BoxFactors | None = None,
 ) -> Candidates:
-    """Scan the residual's spectrum under exponential tapers, or if not `tapered` as it is."""
+    """The poles at the peaks of the residual's spectrum; if `tapered`, at each rate of decay."""
     if problem.bounds is not None:  # with one damping allowed, all tapers would be the same
         tapered &= problem.bounds.lower[0, DAMPING] < problem.bounds.upper[0, DAMPING]
     residual = _weighted_residual(problem, signal) * jax.lax.rsqrt(cost + TINY)
-    spectra = problem.observation.spectra(problem, residual, box_factors)
+    spectra = scanner.spectra(problem, residual, box_factors)
 
     def rate_of(taper: jax.Array) -> jax.Array:
         rate = taper_rate(taper, problem.span)

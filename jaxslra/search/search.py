@@ -1,4 +1,4 @@
-"""The search for the best minimum: descend, change some modes, and descend again."""
+"""The search for the best sum of modes: descend, change some modes, and descend again."""
 
 import enum
 from typing import Any, NamedTuple
@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.arrays import PyTree
 from jaxslra.backend.control import cond, placeholder, scan, select, switch, while_loop
-from jaxslra.engine.shell import Engine, Point
+from jaxslra.engine.shell import ModalEngine, Point
+from jaxslra.model.data import Data
+from jaxslra.model.estimate import Scanned
 from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.search import moves
+from jaxslra.search.base import Search, finishes, is_lower, is_minimum
 from jaxslra.search.newton import Descent, descend
 from jaxslra.search.plans import Kind, Move, Plan, normal_plan, quick_plan, wide_plan
 from jaxslra.search.scan import ResidualScan, scan_residual
-from jaxslra.search.start import Pool, start_from
+from jaxslra.search.scanner import Scanner
+from jaxslra.search.start import Pool, given_start, start_from
 from jaxslra.search.steps import trust_region
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import LOW_RANK, SEARCH, RankRules, rules_at
@@ -44,22 +47,43 @@ class _State(NamedTuple):
     latest_scan: Any  # that of the latest fit, for a plan that exceeds the rank
 
 
-def search(engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike = True) -> Descent:
+class ModeSearch(Search[ModalEngine, Poles], Scanner):
+    """The search for a sum of modes. A subclass supplies its engine, starts and spectra."""
+
+    def first_hint(self, data: Data, problem: Problem) -> Poles:
+        return given_start(data, problem) or Poles.of(*data.hint)
+
+    def run(
+        self, engine: ModalEngine, stopping: Stopping, data: Data, hint: Poles, explore: ArrayLike
+    ) -> tuple[Descent[Point], Scanned]:
+        if not data.has_start:
+            return search(self, engine, stopping, hint, explore), None
+        rule = trust_region(rules_at(data.rank, data.config.max_rank))
+        return descend(engine.evaluate, engine.trial(hint), rule, stopping), None
+
+
+def search(
+    scanner: Scanner,
+    engine: ModalEngine,
+    stopping: Stopping,
+    hint: Poles,
+    explore: ArrayLike = True,
+) -> Descent:
     """The best descent at the problem's `effort`.
 
     `hint` is a last start, or unless `explore` the only one.
     """
     rank, config = engine.problem.rank, engine.problem.config
-    normal = normal_plan(rank, gated=engine.problem.observation.has_sound_gains)
+    normal = normal_plan(rank, gated=scanner.has_sound_gains(engine.problem))
     if config.effort != "thorough":
         quick = config.effort == "quick"
         plan = quick_plan(rules_at(rank, config.max_rank)) if quick else normal
-        return _follow(engine, stopping, plan, config.max_rank, hint, explore)
+        return _follow(scanner, engine, stopping, plan, config.max_rank, hint, explore)
 
     def follow(hint: Poles, plan: Plan) -> tuple[Poles, jax.Array]:
         rough = stopping._replace(tol=jnp.maximum(stopping.tol, plan.least_tol))
-        point, iterations = _follow(engine, rough, plan, len(hint.role), hint, explore)
-        return point.poles, iterations
+        point, iterations = _follow(scanner, engine, rough, plan, len(hint.role), hint, explore)
+        return point.chart.modes.poles, iterations
 
     # The wide plan only adds a start to the normal one, so the search cannot end higher.
     plans = wide_plan(config.max_rank).then(normal)
@@ -70,7 +94,13 @@ def search(engine: Engine, stopping: Stopping, hint: Poles, explore: ArrayLike =
 
 
 def _follow(
-    engine: Engine, stopping: Stopping, plan: Plan, slots: int, hint: Poles, explore: ArrayLike
+    scanner: Scanner,
+    engine: ModalEngine,
+    stopping: Stopping,
+    plan: Plan,
+    slots: int,
+    hint: Poles,
+    explore: ArrayLike,
 ) -> Descent:
     """The best descent that `plan` finds."""
     problem, gated = engine.problem, jnp.asarray(plan.gated)
@@ -79,26 +109,26 @@ def _follow(
     step_budget = jnp.where(gated, rules.work_without_gain / _work_of_step(problem), np.inf)
 
     def scanned(point: Point, tapered: jax.Array) -> ResidualScan:
-        return scan_residual(engine, stopping, point, gated, tapered)
+        return scan_residual(scanner, engine, stopping, point, gated, tapered)
 
     def attempt(state: _State) -> _State:
         move = _next_move(plan, state, spare_slots=slots - problem.rank)
-        pool = _pool(engine, rules, plan, state, move, hint.resized(slots + 1))
+        pool = _pool(scanner, engine, rules, plan, state, move, hint.resized(slots + 1))
         start = engine.trial(start_from(problem, pool, slots, move.extra_poles))
         first, at_rank = state.descents == 0, move.extra_poles == 0
         limits = stopping._replace(
             max_iter=jnp.where(at_rank, stopping.max_iter, SEARCH.rough_steps),
             tol=jnp.where(at_rank, stopping.tol, SEARCH.rough_tol),
             best_cost=jnp.where(first, jnp.inf, state.best.point.model.cost),
-            best_is_minimum=_is_minimum(stopping, state.best.point),
+            best_is_minimum=is_minimum(stopping, state.best.point),
             steps_to_beat_best=jnp.where(
                 state.phase == Phase.HINT, np.inf, step_budget - state.steps_since_gain
             ),
         )
         result = descend(engine.evaluate, start, trust_region(rules), limits)
 
-        lower = first | (at_rank & _is_lower(stopping, result.point, state.best.point))
-        keep = lower | (at_rank & _finishes(stopping, result.point, state.best.point))
+        lower = first | (at_rank & is_lower(stopping, result.point, state.best.point))
+        keep = lower | (at_rank & finishes(stopping, result.point, state.best.point))
         phase = jnp.where(state.phase == Phase.HINT, Phase.DONE, last_phase).astype(int)
         following = state._replace(
             phase=phase, descents=state.descents + 1, best=select(keep, result, state.best)
@@ -169,7 +199,13 @@ def _next_move(plan: Plan, state: _State, spare_slots: jax.Array) -> Move:
 
 
 def _pool(
-    engine: Engine, rules: RankRules, plan: Plan, state: _State, move: Move, hint: Poles
+    scanner: Scanner,
+    engine: ModalEngine,
+    rules: RankRules,
+    plan: Plan,
+    state: _State,
+    move: Move,
+    hint: Poles,
 ) -> Pool:
     """The poles that the phase offers for the next start. `hint` has the pool's number of slots."""
     problem, slots = engine.problem, len(hint.role) - 1
@@ -177,12 +213,12 @@ def _pool(
     def restart() -> Pool:
         first = state.phase == Phase.FIRST
         guess = jnp.where(first, jnp.nan, engine.signal(state.best.point))
-        if rules is LOW_RANK or not problem.observation.is_identity:
-            return moves.restart(problem, guess, move, slots)
+        if rules is LOW_RANK or not scanner.has_kernel:
+            return moves.restart(scanner, problem, guess, move, slots)
         return cond(
             first & (problem.window.length <= rules.kernel_samples_per_pole * problem.rank),
-            lambda: moves.from_kernel(problem, slots),
-            lambda: moves.restart(problem, guess, move, slots),
+            lambda: moves.from_kernel(scanner, problem, slots),
+            lambda: moves.restart(scanner, problem, guess, move, slots),
         )
 
     sources = {
@@ -195,33 +231,3 @@ def _pool(
         sources[Phase.PRUNE] = lambda: moves.prune(problem, state.latest_scan)
     restarts = (state.phase == Phase.MOVE) & (move.kind == Kind.RESTART)
     return switch(jnp.where(restarts, Phase.FIRST, state.phase), list(sources.values()))
-
-
-def challenge(
-    engine: Engine, stopping: Stopping, start: PyTree, best: Descent, is_first: ArrayLike = False
-) -> tuple[Descent, jax.Array]:
-    """The better of `best` and a descent from `start`, and whether that one is a lower minimum."""
-    limits = stopping._replace(
-        best_cost=jnp.where(is_first, np.inf, best.point.model.cost),
-        best_is_minimum=_is_minimum(stopping, best.point),
-    )
-    result = descend(engine.evaluate, start, trust_region(LOW_RANK), limits)
-    lower = _is_lower(stopping, result.point, best.point) | is_first
-    return select(lower | _finishes(stopping, result.point, best.point), result, best), lower
-
-
-def _is_lower(stopping: Stopping, new: Point, old: Point) -> jax.Array:
-    """Whether `new` belongs to a lower minimum than `old`, and is no less sound."""
-    lower = new.model.cost < old.model.cost - stopping.margin(old.model.cost)
-    as_sound = new.determined | ~old.determined
-    return ((lower & as_sound) | jnp.isnan(old.model.tangent)) & jnp.isfinite(new.model.tangent)
-
-
-def _finishes(stopping: Stopping, new: Point, old: Point) -> jax.Array:
-    """Whether `new` has converged, at no higher cost, where `old` has not."""
-    gained = _is_minimum(stopping, new) & ~_is_minimum(stopping, old)
-    return gained & (new.model.cost <= old.model.cost + stopping.cost_noise(old.model.cost))
-
-
-def _is_minimum(stopping: Stopping, point: Point) -> jax.Array:
-    return stopping.is_stationary(point.model) & point.determined

@@ -13,8 +13,14 @@ import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, aligned_empty
-from jaxslra.backend.axes import Axes, map_with_axes
-from jaxslra.backend.batching import broadcast_batch, map_series
+from jaxslra.backend.axes import core_ndim
+from jaxslra.backend.batching import (
+    broadcast_batch,
+    flatten_batch,
+    map_series,
+    take_series,
+    unflatten_batch,
+)
 from jaxslra.backend.blas import single_threaded_blas
 from jaxslra.backend.compilation import Program, default_device
 from jaxslra.backend.host import in_threads
@@ -44,8 +50,9 @@ def solve_direct(data: Data, stages: Stages, advance: Advance) -> Solution:
         )
         advance(1)
         return cropped(solution, data)
-    solution, _ = schedule(_Batch(stages, _flattened(data), advance), stages)
-    return jax.tree.map(lambda leaf: leaf.reshape(data.batch + leaf.shape[1:]), solution)
+    flat = flatten_batch(data, core_ndim(data), data.batch)
+    solution, _ = schedule(_Batch(stages, flat, advance), stages)
+    return unflatten_batch(solution, data.batch)
 
 
 class _Host:
@@ -121,9 +128,7 @@ class _Batch(_Host):
         capacity = capacity_for(data, count)
 
         def on_rows(rows: np.ndarray) -> Outcome:
-            # A short chunk is filled up with copies of its own series.
-            chunk = _rows(data, rows[0] if width == 1 else np.resize(rows, width))
-            return program(padded(chunk, capacity))
+            return program(padded(_rows(data, rows, width), capacity))
 
         def allocate(leaf: np.ndarray) -> np.ndarray:
             return aligned_empty((len(self._rows), *leaf.shape[1:]), leaf.dtype)
@@ -172,7 +177,7 @@ def _first_width(size: int, samples: int) -> int:
 
 def _second_width(size: int, data: Data) -> int:
     if default_device().platform != "cpu":
-        return _accelerator_width(size, math.prod(data.x.shape[-2:]) * data.config.max_rank)
+        return _accelerator_width(size, math.prod(data.x.shape[-2:]) * (data.config.max_rank or 1))
     return 1 if size <= CHUNKS.few_series else CHUNKS.second_stage_width
 
 
@@ -181,20 +186,8 @@ def _accelerator_width(size: int, samples: int) -> int:
     return min(lockstep_width(samples, CHUNKS.accelerator_samples), 1 << (size - 1).bit_length())
 
 
-def _flattened(data: Data) -> Data:
-    """The data with one batch axis. An array that all series share has size one there."""
-
-    def flatten(leaf: np.ndarray, axes: Axes) -> np.ndarray:
-        core = leaf.shape[leaf.ndim - len(axes) :]
-        shared = leaf.size == math.prod(core)
-        batch = (1,) * len(data.batch) if shared else data.batch
-        return np.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
-
-    return map_with_axes(flatten, data)
-
-
-def _rows(flat: Data, rows: np.ndarray) -> Data:
-    """Some series of a flattened batch, or for one index a single series."""
-    shared = slice(1) if np.ndim(rows) else 0
-    chunk = jax.tree.map(lambda leaf: leaf[shared if len(leaf) == 1 else rows], flat)
-    return replace(chunk, x=flat.x[rows])
+def _rows(flat: Data, rows: np.ndarray, width: int) -> Data:
+    """Some series of a flat batch, repeated up to `width`. A width of one gives a single series."""
+    rows = np.resize(rows, width)
+    chunk = replace(take_series(replace(flat, x=flat.x[:1]), rows), x=flat.x[rows])
+    return chunk if width > 1 else unflatten_batch(chunk, ())

@@ -49,8 +49,7 @@ class _Smooth(NamedTuple):
 
     signal: jax.Array
     cost: jax.Array
-    matrix: jax.Array
-    amplitudes: jax.Array
+    model: PyTree  # from `Fitted.smooth`
 
 
 def implicit_solution(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Solution:
@@ -105,11 +104,10 @@ def _at_scale(data: Data, loss_scale: jax.Array) -> Data:
 
 
 def _with_derivative(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Solution:
-    system = solution.state_space
-    smooth = _Smooth(solution.signal, solution.cost, system.matrix, system.amplitudes)
+    smooth = _Smooth(solution.signal, solution.cost, solution.model.smooth())
     smooth, _ = _at_minimum(data, smooth, stages, solution.scale)
-    system = system._replace(matrix=smooth.matrix, amplitudes=smooth.amplitudes)
-    return replace(solution, signal=smooth.signal, cost=smooth.cost, state_space=system)
+    model = solution.model.with_smooth(smooth.model)
+    return replace(solution, signal=smooth.signal, cost=smooth.cost, model=model)
 
 
 @default_settings
@@ -186,20 +184,19 @@ def _change(
 
     change = jax.lax.custom_linear_solve(hessian_times, right_side, solve, symmetric=True)
 
-    def system(parameters: Parameters, problem: Problem) -> tuple[jax.Array, jax.Array]:
-        state_space = minimum.state_space(parameters, problem)
-        return state_space.matrix, state_space.amplitudes
+    def model(parameters: Parameters, problem: Problem) -> PyTree:
+        return minimum.model(parameters, problem).smooth()
 
     d_signal = signal_change(change)
-    d_system = jax.jvp(lambda p: system(p, problem), (at,), (change,))[1]
+    d_model = jax.jvp(lambda p: model(p, problem), (at,), (change,))[1]
     # The cost is stationary in the parameters, so it changes with the data alone.
     if forces is None:
         d_cost = along_data(lambda p: p.cost(minimum.signal(at, p)))
         d_signal += along_data(lambda p: minimum.signal(at, p))
-        d_system = jax.tree.map(jnp.add, d_system, along_data(lambda p: system(at, p)))
+        d_model = jax.tree.map(jnp.add, d_model, along_data(lambda p: model(at, p)))
     else:
         d_cost = forces[1]
-    return _Smooth(problem.scale * d_signal, problem.weight_scale * d_cost, *d_system), change
+    return _Smooth(problem.scale * d_signal, problem.weight_scale * d_cost, d_model), change
 
 
 def _is_perturbed(tangents: PyTree) -> bool:

@@ -138,9 +138,7 @@ def _counted(problem: Problem) -> jax.Array:
 
 def _freedom(problem: Problem) -> jax.Array:
     """The samples less the amplitudes and the free poles."""
-    linear = problem.rank + problem.observation.extra_columns(problem.rank)
-    parameters = problem.used_channels.sum() * linear + problem.rank - len(problem.fixed)
-    return jnp.maximum(problem.samples - parameters, 1)
+    return jnp.maximum(problem.samples - problem.unknowns, 1)
 
 
 def _least_variance(problem: Problem, signal: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxslra.backend.arrays import aligned_empty
 from jaxslra.backend.axes import Axes, Record, map_with_axes
 from jaxslra.model.data import Data
+from jaxslra.model.observation import Padding
 from jaxslra.model.poles import UNUSED
 from jaxslra.solve.tuning import CHUNKS
 
@@ -29,12 +30,12 @@ def capacity_for(data: Data, series: int) -> Capacity:
     channels, n = data.x.shape[-2:]
     rank = data.config.max_rank
     # The paper's methods work on the coefficients themselves.
-    if data.config.method != "cascade" or not data.observation.can_be_padded:
+    if data.config.method != "cascade" or data.observation.padding == Padding.NONE:
         return Capacity(channel=channels, slot=rank, time=n)
     shortest, longest = CHUNKS.coarse_lengths[0], CHUNKS.coarse_lengths[-1]
     if series <= CHUNKS.few_series and n <= longest and rank <= 2 * CHUNKS.coarse_slots:
         # Only these fits can work in blocks, where a step's time grows little with the length.
-        is_coarse = rank <= CHUNKS.coarse_slots and data.observation.is_identity
+        is_coarse = rank <= CHUNKS.coarse_slots and data.observation.padding == Padding.COARSE
         lengths = CHUNKS.coarse_lengths if is_coarse else (shortest, _round_up(n, steps=1))
         exact = Capacity(
             channel=1 if channels == 1 else max(_round_up(channels, steps=1), 4),

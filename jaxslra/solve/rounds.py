@@ -23,11 +23,10 @@ from jaxslra.backend.precision import TINY
 from jaxslra.engine.minimum import Minimum
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Poisson, Robust
-from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
 from jaxslra.model.weights import Diagonal
-from jaxslra.search.start import given_start
+from jaxslra.search.base import Search
 from jaxslra.search.tuning import STOP
 from jaxslra.solve.noise import with_noise
 from jaxslra.solve.second_stage import second_stage
@@ -40,7 +39,7 @@ class Rounds(NamedTuple):
     """One series between two rounds. Once it is done, another round repeats its last."""
 
     surrogate: Surrogate
-    poles: PyTree  # that the next round starts from
+    hint: PyTree  # that the next round starts from
     rounds: jax.Array
     iterations: jax.Array  # over all descents
     stationarity: jax.Array
@@ -53,17 +52,17 @@ class Round(NamedTuple):
     """What one round gave, in the units of the loss's `Problem`."""
 
     signal: jax.Array
-    poles: PyTree  # in the engine's own form
+    hint: PyTree  # in the engine's own form
     leftover: jax.Array  # the tangent that the round's own fit ended with
     rounding: jax.Array
     iterations: jax.Array
     broken: jax.Array
 
     @classmethod
-    def of(cls, solution: Solution, poles: PyTree) -> "Round":
+    def of(cls, solution: Solution, hint: PyTree) -> "Round":
         return cls(
             signal=solution.signal,
-            poles=poles,
+            hint=hint,
             leftover=solution.scale * solution.stationarity * jnp.sqrt(solution.cost),
             rounding=solution.scale * jnp.sqrt(solution.rounding_cost),
             iterations=solution.iterations,
@@ -71,27 +70,22 @@ class Round(NamedTuple):
         )
 
 
-def reweighted_second_stage(data: Data) -> tuple[Solution, Minimum]:
+def reweighted_second_stage(search: Search, data: Data) -> tuple[Solution, Minimum]:
     """The minimum of the loss for one series."""
     problem = normalize(data)
-    given = given_start(data, problem)
 
     def fit_round(progress: Rounds) -> tuple[Round, tuple[Solution, Minimum]]:
-        searches = (progress.surrogate.kind != RoundKind.NEWTON) & (
-            progress.rounds < LOSSES.max_searches
-        )
-        plain = replace(round_data(data, problem, progress), hint=progress.poles)
-        solution, minimum = second_stage(plain, searches & (given is None))
-        return Round.of(solution, solution.state_space.forward_poles(problem.plane)), (
-            solution,
-            minimum,
-        )
+        explore = (progress.surrogate.kind != RoundKind.NEWTON) & (not data.has_start)
+        explore &= progress.rounds < LOSSES.max_searches
+        plain = round_data(data, problem, progress)
+        solution, minimum = second_stage(search, plain, explore, progress.hint)
+        return Round.of(solution, solution.hint), (solution, minimum)
 
-    start = before_rounds(problem, Poles.of(*data.hint) if given is None else given)
+    start = before_rounds(problem, search.first_hint(data, problem))
     progress, (solution, minimum) = run_rounds(
         fit_round, functools.partial(after_round, data, problem), start
     )
-    solution = solution if given is None else replace(solution, searched=None)
+    solution = replace(solution, scanned=None) if data.has_start else solution
     return conclude_rounds(data, problem, progress, solution), minimum
 
 
@@ -112,11 +106,11 @@ def run_rounds(
     return while_loop(lambda state: jnp.sum(~state[0].done) > max_deferred, advance, initial)
 
 
-def before_rounds(problem: Problem, poles: PyTree) -> Rounds:
+def before_rounds(problem: Problem, hint: PyTree) -> Rounds:
     no = jnp.array(False)
     return Rounds(
         surrogate=first_surrogate(problem),
-        poles=poles,
+        hint=hint,
         rounds=jnp.int32(0),
         iterations=jnp.int32(0),
         stationarity=jnp.ones(()),
@@ -176,11 +170,11 @@ def after_round(data: Data, problem: Problem, before: Rounds, result: Round) -> 
     ran_out = before.rounds >= data.max_iter + LOSSES.usual_searches
     done = converged | ran_out | result.broken | (problem.fault != 0)
     following, keeps = surrogate.after(problem, result.signal)
-    poles = where_each(keeps, result.poles, before.poles)
-    following, poles = where_each(done, (surrogate, before.poles), (following, poles))
+    hint = where_each(keeps, result.hint, before.hint)
+    following, hint = where_each(done, (surrogate, before.hint), (following, hint))
     return Rounds(
         surrogate=following,
-        poles=poles,
+        hint=hint,
         rounds=before.rounds + 1,
         iterations=before.iterations + result.iterations,
         stationarity=stationarity,

@@ -14,7 +14,6 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.batching import where_each
 from jaxslra.engine.minimum import Minimum
 from jaxslra.model.data import Data
-from jaxslra.model.poles import Poles
 from jaxslra.model.status import Status
 from jaxslra.search.tuning import STOP
 from jaxslra.solve.implicit import StageMinimum
@@ -25,7 +24,6 @@ from jaxslra.solve.tuning import CHUNKS
 class Outcome(NamedTuple):
     """What the first stage gives for each series."""
 
-    # Its poles are unused unless they are a minimum. They are then a hint for the second stage.
     solution: Solution
     minimum: Any  # a `Minimum`, zero unless `finished`; the host keeps none
     finished: Array
@@ -87,7 +85,8 @@ def schedule(executor: Executor, stages: Stages) -> tuple[Solution, tuple[StageM
     # chunk, and a remainder pass gathers those.
     passes = 2 if executor.has_several_chunks else 1
     first = executor.repeat(passes, lambda k, before: executor.run_first(before, k + 1 < passes))
-    data, finished = _with_hint(executor.data, first.solution), first.finished
+    # With this hint, the second stage never ends above a minimum that the first has found.
+    data, finished = replace(executor.data, hint=first.solution.hint), first.finished
     solution, minimum = executor.run_second(data, None if stages.second_for_all else first)
     if stages.second_for_all:
         finished = finished & _is_lower(namespace(finished), first.solution, solution)
@@ -98,12 +97,6 @@ def schedule(executor: Executor, stages: Stages) -> tuple[Solution, tuple[StageM
 def lockstep_width(samples_in_series: int, samples: int = CHUNKS.cpu_samples) -> int:
     """How many series the first stage takes at a time: whole vectors of 8 lanes, or one series."""
     return max(samples // samples_in_series // 8 * 8, 1)
-
-
-def _with_hint(data: Data, first: Solution) -> Data:
-    """The data for the second stage, which then never ends above a minimum that the first found."""
-    system = first.state_space  # all its states run forward
-    return replace(data, hint=Poles(system.poles, system.role))
 
 
 def _is_lower(xp: Any, one: Solution, other: Solution) -> Array:

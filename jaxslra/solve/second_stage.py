@@ -4,42 +4,43 @@ Nothing here is differentiated, and on a CPU nothing is vectorised.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxslra.backend.arrays import PyTree
 from jaxslra.engine.local_model import LocalModel
 from jaxslra.engine.minimum import Minimum
 from jaxslra.engine.shell import Engine
 from jaxslra.model.data import Data
 from jaxslra.model.problem import normalize
 from jaxslra.model.status import Status
-from jaxslra.search.newton import Descent, descend
-from jaxslra.search.start import given_start
-from jaxslra.search.steps import inverse_hessian_root, trust_region
+from jaxslra.search.base import OwnEngine, Search
+from jaxslra.search.newton import Descent
+from jaxslra.search.steps import inverse_hessian_root
 from jaxslra.search.stopping import Stopping, final_status
-from jaxslra.search.tuning import rules_at
 from jaxslra.solve.solution import Solution, residual_statistics
 
 
-def second_stage(data: Data, explore: ArrayLike = True) -> tuple[Solution, Minimum]:
-    """Descend from the given start, or search; unless `explore`, only from the hint."""
-    engine, stopping = prepare(data)
-    start, observation = given_start(data, engine.problem), engine.problem.observation
-    if start is None:
-        descent, searched = observation.search(engine, stopping, data.hint, explore)
-    else:
-        rule = trust_region(rules_at(data.rank, data.config.max_rank))
-        descent, searched = descend(engine.evaluate, engine.trial(start), rule, stopping), None
-    descent = observation.finished(engine, stopping, descent)
+def second_stage(
+    search: Search, data: Data, explore: ArrayLike = True, hint: PyTree = None
+) -> tuple[Solution, Minimum]:
+    """The best solution that `search` finds for one series, and its minimum for the derivative.
+
+    `hint` replaces the start that the data holds. Unless `explore`, no other start is tried.
+    """
+    engine, stopping = prepare(search, data)
+    hint = search.first_hint(data, engine.problem) if hint is None else hint
+    descent, scanned = search.run(engine, stopping, data, hint, explore)
     solution, minimum = conclude(engine, stopping, descent, descent.point.model)
-    return replace(solution, searched=searched), minimum
+    return replace(solution, scanned=scanned), minimum
 
 
-def prepare(data: Data) -> tuple[Engine, Stopping]:
+def prepare(search: Search[OwnEngine, Any], data: Data) -> tuple[OwnEngine, Stopping]:
     """The engine for one series, and the rule that ends its descents."""
-    engine = Engine.of(normalize(data))
+    engine = search.engine(normalize(data))
     problem = engine.problem
     stopping = Stopping.for_data(engine.energy, problem.rounding_steps, data.max_iter, data.tol)
     return engine, stopping._replace(cost_to_beat=data.cost_to_beat / problem.weight_scale)
@@ -64,7 +65,9 @@ def conclude(
         """After a breakdown, zeros keep every output and derivative finite."""
         return jnp.where(broken, 0, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
-    minimum, signal, cost = jax.tree.map(finite, (minimum, signal, model.cost))
+    minimum, signal, cost, hint = jax.tree.map(
+        finite, (minimum, signal, model.cost, engine.as_hint(point))
+    )
     solution = Solution(
         signal=problem.scale * signal,
         scale=problem.scale,
@@ -75,6 +78,7 @@ def conclude(
         iterations=iterations,
         stationarity=jnp.where(status >= Status.BREAKDOWN, 1, stopping.stationarity(model)),
         correlation=residual_statistics(problem.whiten(problem.residual(signal)))[1],
-        state_space=minimum.state_space(minimum.parameters, problem),
+        model=minimum.model(minimum.parameters, problem),
+        hint=hint,
     )
     return solution, minimum

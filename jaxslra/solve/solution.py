@@ -1,27 +1,27 @@
 """What a stage returns for one series."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import Array
+from jaxslra.backend.arrays import Array, PyTree
 from jaxslra.backend.axes import Axes, array, map_with_axes, record
 from jaxslra.backend.linalg import autocovariances
 from jaxslra.backend.precision import TINY
 from jaxslra.model.data import Data
-from jaxslra.model.state_space import STATE_SPACE_AXES, StateSpace
+from jaxslra.model.estimate import Scanned
+from jaxslra.model.fitted import Model
 from jaxslra.model.weights import Weights
 
 
 @record
-class Solution:
+class Solution(Generic[Model]):
     """A fitted signal, and how the descent to it ended."""
 
     signal: jax.Array = array("channel", "time")  # in the units of x
-    scale: jax.Array  # the costs and the state space belong to x / scale
+    scale: jax.Array  # the costs and the model belong to x / scale
     cost: jax.Array
     samples: jax.Array  # how many were observed
     rounding_cost: jax.Array  # the cost that rounding alone could give an exact fit
@@ -29,14 +29,17 @@ class Solution:
     iterations: jax.Array
     stationarity: jax.Array
     correlation: jax.Array  # between nearby samples of the whitened residual
-    state_space: StateSpace
+    model: Model
+    # Where a later search can start: poles, or a user's parameters. The slots are unused if the
+    # first stage has found no minimum.
+    hint: PyTree = array("slot")
     # A stage that estimates the noise gives the weights and the variance that describe it.
     weights: Weights | None = array("channel", default=None)
     variance: jax.Array | None = None
     loss_scale: jax.Array | None = None  # of a robust loss, in the user's units
     # -2·log likelihood up to a constant, where the cost does not give it.
     deviance: jax.Array | None = None
-    searched: jax.Array | None = None  # how far `Observation.search` has looked
+    scanned: Scanned = None
 
 
 def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution:
@@ -45,16 +48,12 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
     sizes = {"channel": channels, "time": n, "slot": rank or data.config.max_rank}
 
     def crop(leaf: Array, axes: Axes) -> Array:
-        if not axes:
-            return leaf
-        kept: Any = (..., *[slice(sizes.get(name)) for name in axes])
-        part = np.asarray(leaf)[kept]
-        return leaf if part.shape == leaf.shape else part
+        own = leaf.shape[leaf.ndim - len(axes) :]
+        wanted = tuple(sizes.get(name) or size for name, size in zip(axes, own, strict=True))
+        kept: Any = (..., *map(slice, wanted))
+        return leaf if wanted == own else np.asarray(leaf)[kept]
 
-    system = solution.state_space
-    if (system.amplitudes.shape[-2], system.b.shape[-1]) != (channels, sizes["slot"]):
-        system = StateSpace(*map(crop, system, STATE_SPACE_AXES))
-    return replace(map_with_axes(crop, solution), state_space=system)
+    return map_with_axes(crop, solution)
 
 
 def residual_statistics(whitened: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -9,14 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.arrays import Array
-from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import (
-    Output,
     batch_size,
     broadcast_batch,
     in_chunks,
     map_series,
-    over_batch,
     over_chunks,
     replace_in_chunks,
     replace_where,
@@ -46,12 +43,7 @@ def solve_traced(data: Data, stages: Stages) -> Solution:
             return differentiable(data, *found)
         return in_chunks(differentiable, _derivative_width(data), data, *found)
 
-    return over_chunks(of_chunk, data.batch, (data, core_ndim(data)))
-
-
-def over_series(function: Callable[[Data], Output], data: Data) -> Output:
-    """`function` of each series of a batch."""
-    return over_batch(function, data.batch, (data, core_ndim(data)))
+    return over_chunks(of_chunk, data.batch, data)
 
 
 def _derivative_width(data: Data) -> int:

@@ -13,9 +13,9 @@ from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.cascade.blocks import BlockChannel
 from jaxslra.engine.channels import DenseChannel
 from jaxslra.engine.protocol import Coefficients
-from jaxslra.engine.shell import Engine
+from jaxslra.model.observation import Window
 from jaxslra.model.poles import Poles
-from jaxslra.model.problem import Window
+from jaxslra.observations.even import EvenSearch
 
 
 @pytest.mark.quick
@@ -123,7 +123,7 @@ def test_local_model_is_the_dense_gradient_and_hessian(n, kind, complex_data):
     # Low noise takes the explicit residual, and high noise the subtraction.
     for w, sd in [(uneven, 0.5), (np.full(n, 2.0), 0.5), (uneven, 0.01)]:
         x = clean + sd * noise(n) + (1j * sd * noise(n, 3) if complex_data else 0)
-        engine = Engine.of(problem_of([x], 5, weights=w))
+        engine = EvenSearch().engine(problem_of([x], 5, weights=w))
         assert isinstance(engine.channels, kind)
         point = engine.evaluate(Poles.of(jnp.array(poles)))
         model = point.model
@@ -141,9 +141,9 @@ def test_removal_costs_are_the_costs_of_smaller_fits():
         columns = (poles ** np.arange(n)[:, None]) / np.maximum(abs(poles), 1) ** n
         return np.linalg.lstsq(columns, x.astype(complex), rcond=None)[1][0]
 
-    engine = Engine.of(problem_of([x]))
+    engine = EvenSearch().engine(problem_of([x]))
     point = engine.evaluate(Poles.of(jnp.array(poles)))
-    worth = jax.jit(Engine.removal_costs)(engine, point)
-    for pole, value in zip(np.asarray(point.poles.values), worth, strict=True):
+    worth = jax.jit(type(engine).removal_costs)(engine, point)
+    for pole, value in zip(np.asarray(point.chart.modes.poles.values), worth, strict=True):
         rest = poles[np.abs(poles.real - pole.real) > 1e-9]
         assert value == pytest.approx(cost(rest) - cost(poles), rel=1e-8)

@@ -14,10 +14,12 @@ from jaxslra.backend.linalg import autocovariances
 from jaxslra.backend.settings import default_settings
 from jaxslra.lockstep.descent import without_overshoot
 from jaxslra.lockstep.evaluation import ExponentialEngine
+from jaxslra.lockstep.searches import PlainSearch
 from jaxslra.lockstep.sections import NewModes, Sections
 from jaxslra.lockstep.stage import first_stage
 from jaxslra.model.poles import FIXED, FREE
 from jaxslra.model.problem import normalize
+from jaxslra.observations.even import EvenSearch
 from jaxslra.solve import direct, traced
 from jaxslra.solve.implicit import StageMinimum, implicit_solution
 from jaxslra.solve.second_stage import second_stage
@@ -121,8 +123,10 @@ def test_easy_series_are_finished_at_the_second_stages_minimum(kind):
     rank, options, clean = EASY[kind]
     x = np.array(clean) + 0.05 * noise((len(clean), N))
     data = batch_of(data_of(x[:, None], rank, **options))
-    outcome = jax.jit(first_stage)(data, False)
-    expected = jax.jit(lambda data: jax.lax.map(lambda d: second_stage(d)[0], data))(data)
+    outcome = jax.jit(first_stage)(PlainSearch(), data, False)
+    expected = jax.jit(lambda data: jax.lax.map(lambda d: second_stage(EvenSearch(), d)[0], data))(
+        data
+    )
     assert outcome.finished.all() and not expected.status.any()
     np.testing.assert_allclose(outcome.solution.signal, expected.signal, atol=1e-8)
     np.testing.assert_allclose(outcome.solution.cost, expected.cost, rtol=1e-11)
@@ -137,7 +141,7 @@ def test_a_series_takes_the_same_steps_whatever_its_neighbours():
 
     def outcome(x, may_defer):
         data = batch_of(data_of(x[:, None], 2, init_poles=starts))
-        return jax.jit(first_stage)(data, may_defer)
+        return jax.jit(first_stage)(PlainSearch(), data, may_defer)
 
     whole, mixed, others = outcome(x, False), outcome(gapped, False), np.arange(24) != 5
     assert whole.finished.all() and mixed.finished.all()
@@ -160,7 +164,7 @@ HARD = np.stack(
 
 def test_what_it_cannot_show_is_handed_on():
     data = jax.jit(lambda x: batch_of(data_of(x[:, None], 4)))(HARD)
-    assert not jax.jit(first_stage)(data, False).finished.any()
+    assert not jax.jit(first_stage)(PlainSearch(), data, False).finished.any()
 
 
 @pytest.mark.slow
@@ -206,7 +210,7 @@ def test_on_a_gpu_it_is_plain_arithmetic_with_short_loops():
 
     def loss(x, weights):
         data = batch_of(data_of(x[:, None], 4, weights=weights[:, None]))
-        outcome = first_stage(jax.lax.stop_gradient(data), False)
+        outcome = first_stage(PlainSearch(), jax.lax.stop_gradient(data), False)
         only = (StageMinimum(outcome.minimum),)
         return jnp.sum(jax.vmap(implicit_solution)(data, outcome.solution, only).signal ** 2)
 
@@ -216,7 +220,16 @@ def test_on_a_gpu_it_is_plain_arithmetic_with_short_loops():
     assert not re.search("cholesky|triangular_solve|callback", text)
     # The other loops count Newton steps, rounds and tapers.
     assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) <= 4
-    assert not re.search(rf"i32\[\] = (add|lt) \S+ ({count}|{n})\b", str(traced.jaxpr))
+    assert not loops_up_to(traced.jaxpr, count, n)
+    for kind in (np.int32, np.int64):
+        loop = jax.make_jaxpr(lambda k: jax.lax.while_loop(lambda k: k < n, lambda k: k + 1, k))
+        assert loops_up_to(loop(kind(0)), count, n)
+
+
+def loops_up_to(jaxpr, *limits):
+    """Whether a whole number is compared with one of these, as a loop's counter would be."""
+    pattern = rf":bool\[\] = (lt|le) \S+ ({'|'.join(map(str, limits))})\b"
+    return bool(re.search(pattern, str(jaxpr)))
 
 
 def test_a_fast_mode_at_an_end_is_not_lost_beside_strong_ones():

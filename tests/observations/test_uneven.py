@@ -8,10 +8,10 @@ import pytest
 from scipy.optimize import curve_fit, least_squares
 
 import jaxslra
-from jaxslra.engine.shell import Engine
 from jaxslra.inputs.options import validate
 from jaxslra.model.poles import Poles
 from jaxslra.model.problem import normalize
+from jaxslra.observations.times import TimesSearch
 
 N = 90
 RNG = np.random.default_rng(0)
@@ -109,10 +109,10 @@ def test_the_local_model_and_removal_costs_are_those_of_dense_columns():
 
     @jax.jit
     def probe(data, step):
-        engine = Engine.of(normalize(data))
+        engine = TimesSearch().engine(normalize(data))
         point = engine.evaluate(Poles.of(exponents / span))
         moved = point.moved(step).values
-        return point.model, point.poles.values, engine.removal_costs(point), moved
+        return point.model, point.chart.modes.poles.values, engine.removal_costs(point), moved
 
     span, scale = data.observation.ticks[-1], float(normalize(data).scale)
     step = 1e-3 * np.random.default_rng(1).standard_normal(8)

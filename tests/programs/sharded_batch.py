@@ -47,7 +47,8 @@ GRADIENT, SIGNAL = jax.jit(gradient_and_signal)(X, POLES)
 SELECTION = jaxslra.select_rank(X[:2], 2, effort="quick")
 
 for mesh in (EXPLICIT, AUTO):
-    program = jax.jit(jax.vmap(signal)).lower(*on(mesh)).compile()
+    np.testing.assert_allclose(jax.jit(jax.vmap(signal))(*on(mesh)), SIGNAL, atol=1e-9)
+    program = jax.jit(signal).lower(*on(mesh)).compile()
     check(program(*on(mesh)), SIGNAL)
     assert "all-gather" not in program.as_text()
 

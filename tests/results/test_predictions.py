@@ -212,4 +212,3 @@ def test_a_batch_indexes_like_its_arrays():
         with pytest.raises(TypeError, match="single fit"):
             misuse(single)
     assert dataclasses.replace(single, cost=2).cost == 2
-    jax.tree.map(np.add, single.modes(), single.mode_errors())

@@ -9,6 +9,7 @@ from series import noise
 
 import jaxslra
 from jaxslra.backend.fourier import LONG, padded_dft
+from jaxslra.observations.even import EvenSearch
 from jaxslra.observations.gaps import bridge_gaps
 from jaxslra.observations.tuning import STARTS
 from jaxslra.search.scan import find_candidates
@@ -36,7 +37,7 @@ def test_gaps_are_bridged_by_a_sum_of_triangular_windows(n):
 def test_the_first_candidate_is_the_mode_in_the_residual(growth):
     n, pole = 500, np.exp(growth / 500 + 0.4j * np.pi)
     x = (pole ** np.arange(n)).real[None]
-    found = jax.jit(find_candidates)(problem_of(x), 0 * x, np.sum(x**2), True)
+    found = jax.jit(find_candidates)(EvenSearch(), problem_of(x), 0 * x, np.sum(x**2), True)
     assert abs(found.peaks[0]) == pytest.approx(abs(pole), rel=1e-12)
     assert np.angle(found.peaks[0]) == pytest.approx(0.4 * np.pi, abs=(1 + abs(growth) / 5) / n)
     assert found.gains[0] == pytest.approx(np.sum(x**2), rel=0.15)

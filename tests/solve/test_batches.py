@@ -13,6 +13,7 @@ from series import GAPS, POLES, N, T, noise, noisy
 import jaxslra
 from jaxslra import Status
 from jaxslra.backend import batching
+from jaxslra.backend.axes import Shared
 
 BATCH = np.stack([noisy(seed, gaps=GAPS[:seed]) for seed in range(6)])
 HARD = np.r_[BATCH[:3], BATCH[3:5] / 100 + (T / N)[None] ** 3]
@@ -91,7 +92,9 @@ def test_chunks_cover_a_batch_of_any_size(monkeypatch):
     monkeypatch.setattr(batching, "CHUNK_ENTRIES", 9)
     for size in (1, 5, 7, 13):
         x = noise((size, 4))
-        result = batching.over_batch(jnp.dot, (size,), (jnp.array(x), 1), (jnp.arange(4.0), 1))
+        result = batching.over_batch(
+            jnp.dot, (size,), Shared(jnp.array(x), 1), Shared(jnp.arange(4.0), 1)
+        )
         np.testing.assert_allclose(result, x @ np.arange(4))
 
 

@@ -209,10 +209,10 @@ def test_masking_failed_series_keeps_shared_gradients_finite_and_right():
 
 @pytest.mark.first_stage
 def test_gradient_never_goes_through_the_iterations():
-    def residuals(max_iter):
-        def pull(x):
-            return jax.vjp(lambda x: jaxslra.fit(x, 4, max_iter=max_iter).signal, x)[1]
-
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pull, X)))
-
-    assert residuals(5) == residuals(5000) < 30 * N
+    """The backward pass keeps a few series' worth of numbers, and repeats no search."""
+    pull = jax.eval_shape(lambda x: jax.vjp(lambda x: jaxslra.fit(x, 4).signal, x)[1], X)
+    assert sum(leaf.size for leaf in jax.tree.leaves(pull)) < 30 * N
+    forward = str(jax.make_jaxpr(lambda x: jaxslra.fit(x, 4).signal)(X))
+    backward = str(jax.make_jaxpr(lambda pull, x: pull(x))(pull, X))
+    for step in (" eig[", " while["):
+        assert step in forward and step not in backward

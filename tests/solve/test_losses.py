@@ -3,13 +3,13 @@
 import jax
 import numpy as np
 import pytest
-import scipy.stats
 from bounded_problems import decay_counts, deviance, scipy_poisson, scipy_robust, spiky_tone
+from problems import problem_of
 from series import noise, noisy, relative
 
 import jaxslra
 from jaxslra import Status
-from jaxslra.solve.noise import COMPLEX_HALF_POINT, REAL_HALF_POINT
+from jaxslra.solve.noise import robust_sd
 
 T = np.arange(256)
 # Batches of this size are fitted by the program of a single series, so nothing new is compiled.
@@ -80,10 +80,13 @@ def test_robust_standard_errors_match_the_scatter():
 
 
 @pytest.mark.quick
-def test_the_scale_estimate_is_consistent_in_gaussian_noise():
-    for parts, point in [(1, REAL_HALF_POINT), (2, COMPLEX_HALF_POINT)]:
-        share = scipy.stats.chi2(parts).expect(lambda u, k=point: u / (u + k**2))
-        assert share == pytest.approx(0.5, abs=1e-4)
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_the_scale_estimate_is_consistent_in_gaussian_noise_and_resists_spikes(imaginary):
+    x = 3 * (noise((1, 40_000)) + imaginary * noise((1, 40_000), 1))
+    estimate = jax.jit(lambda problem: robust_sd(problem, 0 * problem.x))
+    assert estimate(problem_of(x)) == pytest.approx(3, rel=0.02)
+    x[0, ::100] = 1e6
+    assert estimate(problem_of(x)) == pytest.approx(3, rel=0.04)
 
 
 @pytest.mark.parametrize(("peak", "baseline"), [(30, 1.2), (30, 0), (3, 0.1), (1e6, 3)])

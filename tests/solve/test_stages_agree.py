@@ -1,5 +1,7 @@
 """A series gets the same results from either stage, alone or in a batch, directly or traced."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ from series import N, T, noise
 
 import jaxslra
 from jaxslra import solver_choice
+from jaxslra.observations.even import EvenSearch
 from jaxslra.search import search
+from jaxslra.solve import direct
 from jaxslra.solve.second_stage import second_stage
 
 TONE = np.cos(0.4 * T + 1)
@@ -52,10 +56,15 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("stage", ["first", "second"])
+# The first stage on each series alone gives the expected values.
+@pytest.mark.first_stage
+@pytest.mark.parametrize(
+    ("stage", "route"), list(itertools.product(["first", "second"], ROUTES))[1:]
+)
 def test_every_result_agrees(stage, route, monkeypatch):
-    expected = results(stacked(map(fit, X)))
+    with monkeypatch.context() as patch:
+        patch.setattr(direct, "_second", lambda *_: pytest.fail("A series was handed on."))
+        expected = results(stacked(map(fit, X)))
     if stage == "second":
         monkeypatch.setattr(solver_choice, "suits", lambda data: False)
     assert_agree(results(ROUTES[route]()), expected)
@@ -86,6 +95,6 @@ def test_an_effort_traces_only_the_search_that_it_can_run(monkeypatch):
         monkeypatch.setattr(search, name, lambda *a, f=original: calls.append(f) or f(*a))
     for effort, scans in [("quick", False), ("thorough", True)]:
         calls.clear()
-        jax.eval_shape(second_stage, data_of(X[:1, :41], 2, effort=effort))
+        jax.eval_shape(second_stage, EvenSearch(), data_of(X[:1, :41], 2, effort=effort))
         names = [function.__name__ for function in calls]
         assert names.count("descend") == 1 and ("scan_residual" in names) == scans

@@ -12,22 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import from_real
+from jaxslra.backend.axes import record
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond, over_channels, zeros_like_result
-from jaxslra.backend.linalg import abs2
 from jaxslra.engine.cascade.all_pass import AllPassBasis, all_pass_basis, eigenvectors
-from jaxslra.engine.cascade.chart import BoundedChart
 from jaxslra.engine.cascade.columns import CascadeColumns
 from jaxslra.engine.cascade.extrapolation import outward_series, outward_tables
 from jaxslra.engine.cascade.tables import BlockGrid, Tables, tabulate
-from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import fixed_changes
 from jaxslra.engine.local_model import Amplitudes
-from jaxslra.engine.protocol import Chart, Coefficients, Jacobian, Parts
+from jaxslra.engine.protocol import Coefficients, Jacobian, PoleBasis, SplitBasis
 from jaxslra.engine.removal import constraint_costs
-from jaxslra.model.poles import FIXED, FREE, Poles
-from jaxslra.model.problem import Problem, Window
-from jaxslra.model.state_space import StateSpace
+from jaxslra.model.fitted import StateSpace
+from jaxslra.model.observation import Window
+from jaxslra.model.poles import FIXED, Poles
+from jaxslra.model.problem import Problem
 
 
 class System(NamedTuple):
@@ -63,7 +62,8 @@ def _has_missing_ends(problem: Problem) -> jax.Array:
     return any_in_batch(problem.window.length < problem.length)
 
 
-class CascadeBasis(NamedTuple):
+@record
+class CascadeBasis(PoleBasis, SplitBasis):
     """The rows Aᵐb of all-pass chains."""
 
     chains: AllPassBasis
@@ -79,12 +79,6 @@ class CascadeBasis(NamedTuple):
 
     def columns(self, problem: Problem) -> CascadeColumns:
         return CascadeColumns.of(self.chains, self.grid)
-
-    def chart(self, problem: Problem, negative_gradient: jax.Array) -> Chart:
-        if problem.bounds is not None:
-            return BoundedChart.at(self, problem)
-        scale = jnp.sqrt(jnp.where(self.chains.role == FREE, 1 - abs2(self.chains.mirrors), 0))
-        return FreeChart.of(self, scale, problem.real)
 
     def moved(self, shift: jax.Array) -> Poles:
         return self.chains.moved(shift)
@@ -102,7 +96,7 @@ class CascadeBasis(NamedTuple):
         amplitudes = from_real(at.amplitudes, chains.real)
         return System(self.grid, matrix, amplitudes, chains.b, chains.backward)
 
-    def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
+    def model(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
         system, (first, length) = self.system(at, problem), self.grid.window
         return StateSpace(
             matrix=system.matrix,
@@ -119,7 +113,9 @@ class CascadeBasis(NamedTuple):
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         return with_missing_ends(*self.parts(at, problem), problem)
 
-    def parts(self, at: Coefficients, problem: Problem) -> Parts:
+    def parts(
+        self, at: Coefficients, problem: Problem
+    ) -> tuple[jax.Array, Callable[[], jax.Array]]:
         system = self.system(at, problem)
         return system.inside(), system.outside
 

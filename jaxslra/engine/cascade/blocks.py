@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.axes import record
 from jaxslra.backend.control import cond
 from jaxslra.backend.linalg import orthonormal, stored_adjoint
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.cascade.tables import BlockGrid, Tables, tabulate
+from jaxslra.engine.channels import Channel
 from jaxslra.engine.local_model import Expansion, factorise
 from jaxslra.engine.tuning import CASCADE
 from jaxslra.model.problem import Problem
@@ -27,7 +29,8 @@ class _BlockColumns(NamedTuple):
     adjoint: jax.Array  # of those
 
 
-class BlockChannel(NamedTuple):
+@record
+class BlockChannel(Channel[CascadeBasis, _BlockColumns]):
     """A `Channel` with diagonal weights, cut into blocks."""
 
     x: jax.Array  # (blocks, width)
@@ -167,7 +170,7 @@ def _derivative_tables(basis: CascadeBasis, amplitudes: jax.Array) -> Tables:
     Its states are ordered (Z, F, a transposed chain). Started from b in Z's place it gives the
     columns [Z F]. Started from the identity in the third place it gives ∂²s/∂δ∂q and ∂²s/∂δ∂δ.
     """
-    chains, grid = basis
+    chains, grid = basis.chains, basis.grid
     a, b, r = chains.matrix, chains.b, len(chains.b)
     zero, identity = jnp.zeros_like(a), jnp.eye(3 * r, dtype=a.dtype)
     feed_signal, feed_basis = chains.coupling(amplitudes), chains.coupling(b)

@@ -1,27 +1,36 @@
-"""The cascade's chart for poles within bounds."""
+"""The cascade's charts."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.axes import record
 from jaxslra.backend.control import scan, varying_like
 from jaxslra.backend.linalg import abs2, adjoint, product, unit_phasor
+from jaxslra.engine.cascade.basis import CascadeBasis
+from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import PoleCoordinates
 from jaxslra.engine.local_model import Constraint
+from jaxslra.engine.protocol import PoleChart
 from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
-
-if TYPE_CHECKING:
-    from jaxslra.engine.cascade.basis import CascadeBasis
 
 # The power series of cos √w. Twins have |w| ≤ 1, where it then reaches rounding.
 COSINE_OF_ROOT = [(-1) ** k / math.factorial(2 * k) for k in range(10)]
 
 
-class BoundedChart(NamedTuple):
+def cascade_chart(basis: CascadeBasis, problem: Problem) -> PoleChart[CascadeBasis]:
+    """The chart that the problem's constraints call for."""
+    if problem.bounds is not None:
+        return BoundedChart.at(basis, problem)
+    scale = jnp.sqrt(jnp.where(basis.chains.role == FREE, 1 - abs2(basis.chains.mirrors), 0))
+    return FreeChart.of(basis, scale, problem.real)
+
+
+@record
+class BoundedChart(PoleChart[CascadeBasis]):
     """Free poles stay within bounds: θ holds their `PoleCoordinates`.
 
     With φ(z) = (zI - A)⁻¹b, the shift solves 1 - δᵀφ(z) = Π (z - new_k)/(z - old_k). A single
@@ -30,12 +39,11 @@ class BoundedChart(NamedTuple):
     which stays well conditioned where poles coincide.
     """
 
-    basis: "CascadeBasis"
     coordinates: PoleCoordinates
     dividers: jax.Array  # dividers[k] @ (u, c) is v with vᵀφ = (c + uᵀφ)·f_k
 
     @classmethod
-    def at(cls, basis: "CascadeBasis", problem: Problem) -> "BoundedChart":
+    def at(cls, basis: CascadeBasis, problem: Problem) -> "BoundedChart":
         chains = basis.chains
         width = 1 - abs2(chains.mirrors)
         coordinates = PoleCoordinates.at(

@@ -17,7 +17,7 @@ from jaxslra.backend.convolution import convolve_chosen
 from jaxslra.engine.cascade.all_pass import AllPassBasis
 from jaxslra.engine.cascade.tables import BlockGrid, all_powers
 from jaxslra.engine.protocol import Derivatives
-from jaxslra.model.problem import Window
+from jaxslra.model.observation import Window
 
 
 class CascadeColumns(NamedTuple):

@@ -15,7 +15,7 @@ from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.axes import record, static
 from jaxslra.backend.control import fori_loop
 from jaxslra.backend.linalg import abs2, product
-from jaxslra.model.problem import Window
+from jaxslra.model.observation import Window
 
 
 @record

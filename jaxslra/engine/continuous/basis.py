@@ -10,22 +10,23 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.arrays import from_real
+from jaxslra.backend.axes import expect, record
 from jaxslra.backend.control import fori_loop
 from jaxslra.backend.linalg import product
-from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import fixed_changes
-from jaxslra.engine.continuous.chart import BoundedClusterChart
 from jaxslra.engine.continuous.clusters import Clusters, Extent, Waves
 from jaxslra.engine.local_model import Amplitudes
-from jaxslra.engine.protocol import Chart, Coefficients, Derivatives, Jacobian
+from jaxslra.engine.protocol import Coefficients, Derivatives, PoleBasis
 from jaxslra.engine.removal import constraint_costs
 from jaxslra.engine.tuning import CLUSTERING
-from jaxslra.model.poles import FREE, UNUSED, Poles
+from jaxslra.model.fitted import StateSpace
+from jaxslra.model.observation import Times
+from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.problem import Problem
-from jaxslra.model.state_space import StateSpace
 
 
-class ClusterBasis(NamedTuple):
+@record
+class ClusterBasis(PoleBasis):
     """Divided differences of exp(μt) within each cluster of exponents μ."""
 
     clusters: Clusters
@@ -36,21 +37,13 @@ class ClusterBasis(NamedTuple):
         return self.clusters.poles
 
     def columns(self, problem: Problem) -> "_ClusterColumns":
-        clusters, extent = self
+        clusters, extent = self.clusters, self.extent
         # Outside the window nothing is observed, and a fast mode would be huge.
-        waves = clusters.waves(jnp.clip(problem.observation.ticks, extent.start, extent.end))
+        waves = clusters.waves(
+            jnp.clip(expect(problem.observation, Times).ticks, extent.start, extent.end)
+        )
         values = clusters.states(clusters.matrix, clusters.b, waves, clusters.terms)
         return _ClusterColumns(clusters, waves, values)
-
-    def chart(self, problem: Problem, negative_gradient: jax.Array) -> Chart:
-        if problem.bounds is not None:
-            return BoundedClusterChart.at(self, problem)
-        clusters = self.clusters
-        # The first entry of a cluster's δ moves the sum of its exponents.
-        faster = (clusters.b != 0) & (negative_gradient.real * clusters.centre.real >= 0)
-        stopped = clusters.spike & (clusters.together & faster[None]).any(axis=1)
-        scale = jnp.where((clusters.role == FREE) & ~stopped, CLUSTERING.unit_step, 0.0)
-        return FreeChart.of(self, scale, problem.real)
 
     def moved(self, shift: jax.Array) -> Poles:
         return self.clusters.moved(shift)
@@ -60,7 +53,7 @@ class ClusterBasis(NamedTuple):
         vectors = clusters.eigenvectors()
         return constraint_costs(vectors, clusters.exponents, amplitudes, clusters.real)
 
-    def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
+    def model(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
         clusters, start, end = self._with_fixed(problem), self.extent.start, self.extent.end
         delta, amplitudes = at.shift, from_real(at.amplitudes, clusters.real)
         backward = clusters.centre.real * (end - start) > CLUSTERING.backward_growth
@@ -85,12 +78,9 @@ class ClusterBasis(NamedTuple):
 
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         clusters = self._with_fixed(problem)
-        waves = clusters.waves(problem.observation.ticks)
+        waves = clusters.waves(expect(problem.observation, Times).ticks)
         states = clusters.states(clusters.matrix + clusters.coupling(at.shift), clusters.b, waves)
         return from_real(at.amplitudes, clusters.real) @ states
-
-    def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
-        return jax.linearize(lambda at: self.signal(at, problem), at)[1]
 
     def _with_fixed(self, problem: Problem) -> Clusters:
         """The clusters, as a function of the fixed poles."""

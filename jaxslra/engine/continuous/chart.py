@@ -1,31 +1,45 @@
-"""The clusters' chart for exponents within bounds."""
-
-from typing import TYPE_CHECKING, NamedTuple
+"""The clusters' charts."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.axes import record
 from jaxslra.backend.control import varying_like
+from jaxslra.engine.charts import FreeChart
 from jaxslra.engine.constraints import PoleCoordinates
+from jaxslra.engine.continuous.basis import ClusterBasis
 from jaxslra.engine.continuous.clusters import reach
 from jaxslra.engine.local_model import Constraint
-from jaxslra.model.poles import Poles
+from jaxslra.engine.protocol import PoleChart
+from jaxslra.engine.tuning import CLUSTERING
+from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
 
-if TYPE_CHECKING:
-    from jaxslra.engine.continuous.basis import ClusterBasis
+
+def cluster_chart(
+    basis: ClusterBasis, problem: Problem, negative_gradient: jax.Array
+) -> PoleChart[ClusterBasis]:
+    """The chart that the constraints call for. A mode that is a spike cannot get faster."""
+    if problem.bounds is not None:
+        return BoundedClusterChart.at(basis, problem)
+    clusters = basis.clusters
+    # The first entry of a cluster's δ moves the sum of its exponents.
+    faster = (clusters.b != 0) & (negative_gradient.real * clusters.centre.real >= 0)
+    stopped = clusters.spike & (clusters.together & faster[None]).any(axis=1)
+    scale = jnp.where((clusters.role == FREE) & ~stopped, CLUSTERING.unit_step, 0.0)
+    return FreeChart.of(basis, scale, problem.real)
 
 
-class BoundedClusterChart(NamedTuple):
+@record
+class BoundedClusterChart(PoleChart[ClusterBasis]):
     """Free exponents stay within bounds: θ holds their `PoleCoordinates`."""
 
-    basis: "ClusterBasis"
     coordinates: PoleCoordinates
 
     @classmethod
-    def at(cls, basis: "ClusterBasis", problem: Problem) -> "BoundedClusterChart":
-        (clusters, extent), poles = basis, basis.poles
+    def at(cls, basis: ClusterBasis, problem: Problem) -> "BoundedClusterChart":
+        clusters, extent, poles = basis.clusters, basis.extent, basis.poles
         # Twins must share a cluster, so they are taken from well within its reach.
         width = reach(clusters.exponents.real, extent) / 2
         fastest = extent.fastest_growth, extent.fastest_decay

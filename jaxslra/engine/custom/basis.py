@@ -1,5 +1,6 @@
-"""The `Basis` of the user's columns. Its "poles" are the parameters, and a shift δ moves them."""
+"""The `Basis` of the user's columns. A shift δ moves their parameters."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -7,32 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import from_real, to_real
-from jaxslra.backend.axes import array, record, static
+from jaxslra.backend.axes import expect, record
 from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY, power_of_two_below
-from jaxslra.engine.channels import DenseProjection
+from jaxslra.engine.channels import Channel, DenseProjection
 from jaxslra.engine.charts import stepped
 from jaxslra.engine.constraints import bound_change
 from jaxslra.engine.custom.amplitudes import gram_matrices, positive_columns
-from jaxslra.engine.custom.function import ColumnFunction
+from jaxslra.engine.custom.function import Custom, Form
 from jaxslra.engine.local_model import Constraint
-from jaxslra.engine.protocol import Coefficients, Derivatives, Jacobian
+from jaxslra.engine.protocol import Basis, Chart, Coefficients, Derivatives
 from jaxslra.engine.tuning import CUSTOM
-from jaxslra.model.poles import FREE, Poles
+from jaxslra.model.fitted import ColumnModel
 from jaxslra.model.problem import Problem
-from jaxslra.model.state_space import StateSpace
 from jaxslra.model.weights import Weights
-
-
-@record
-class Form:
-    """What a model may be: its columns, the kind of its amplitudes, and its parameters' limits."""
-
-    function: ColumnFunction = array()
-    real_amplitudes: bool = static()
-    nonnegative: bool = static()
-    low: jax.Array = array("parameter")
-    high: jax.Array = array("parameter")
 
 
 class Geometry(NamedTuple):
@@ -64,7 +53,8 @@ class Geometry(NamedTuple):
         return cls(sizes, independent, speeds.max(axis=1))
 
 
-class CustomBasis(NamedTuple):
+@record
+class CustomBasis(Basis[ColumnModel], Chart[jax.Array]):
     """The columns Z(p + units·δ)/sizes. It is its own `Chart`, in which θ is δ."""
 
     parameters: jax.Array
@@ -88,24 +78,12 @@ class CustomBasis(NamedTuple):
         return cls(parameters, units, geometry.sizes, used, form.low, form.high)
 
     @property
-    def poles(self) -> Poles:
-        return Poles.of(self.parameters)
-
-    @property
-    def basis(self) -> "CustomBasis":
-        return self
-
-    @property
     def held(self) -> jax.Array:
-        on_limit = (self.parameters <= self.low) | (self.parameters >= self.high)
-        return jnp.stack([on_limit, on_limit], axis=-1)
+        return (self.parameters <= self.low) | (self.parameters >= self.high)
 
     @property
     def directions(self) -> jax.Array:
         return jnp.where(self.units > 0, 1.0, 0.0)
-
-    def chart(self, problem: Problem, negative_gradient: jax.Array) -> "CustomBasis":
-        return self
 
     def shift(self, theta: jax.Array, problem: Problem | None = None) -> jax.Array:
         return self.directions * theta
@@ -120,29 +98,16 @@ class CustomBasis(NamedTuple):
     def moved(self, theta: jax.Array) -> jax.Array:
         return stepped(self.parameters, theta, self.units, self.low, self.high)
 
-    def state_space(self, at: Coefficients, held: jax.Array, problem: Problem) -> StateSpace:
-        """A model has no states. It keeps its parameters where a system has its poles."""
-        parameters, (first, length) = self._parameters(at, problem), problem.window
-        return StateSpace(
-            matrix=jnp.diag(parameters),
-            b=jnp.zeros_like(parameters),
-            amplitudes=self._amplitudes(at, problem),
-            poles=self.poles.values,
-            backward=jnp.zeros(len(parameters), bool),
-            role=jnp.full(len(parameters), FREE, jnp.int32),
-            held=held,
-            first=first.astype(float),
-            last=(first + length - 1).astype(float),
-        )
+    def model(self, at: Coefficients, held: jax.Array, problem: Problem) -> ColumnModel:
+        amplitudes = self._amplitudes(at, problem)
+        is_free = (amplitudes != 0) | (not _form(problem).nonnegative)
+        return ColumnModel(self._parameters(at, problem), held, amplitudes, is_free)
 
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         columns = _form(problem).function(self._parameters(at, problem))
         # After a breakdown the sizes are zero, and the columns may not be numbers.
         columns = jnp.where(self.sizes[:, None] > 0, columns, 0)
         return (self._amplitudes(at, problem) @ columns).astype(problem.x.dtype)
-
-    def jacobian(self, at: Coefficients, problem: Problem) -> Jacobian:
-        return jax.linearize(lambda at: self.signal(at, problem), at)[1]
 
     def _parameters(self, at: Coefficients, problem: Problem) -> jax.Array:
         low, high = _form(problem).low, _form(problem).high
@@ -171,7 +136,7 @@ class CustomColumns(NamedTuple):
     def of_channel(self, channel: jax.Array) -> "CustomColumns":
         used = self.basis.used[channel]
         return self._replace(
-            basis=self.basis._replace(used=used), values=self.values * used[:, None]
+            basis=replace(self.basis, used=used), values=self.values * used[:, None]
         )
 
     def derivatives(self, amplitudes: jax.Array, weighted: jax.Array) -> Derivatives:
@@ -189,7 +154,8 @@ class CustomColumns(NamedTuple):
         )
 
 
-class CustomChannel(NamedTuple):
+@record
+class CustomChannel(Channel[CustomBasis, CustomColumns]):
     """A `Channel` that knows its number, and so which of its amplitudes are held."""
 
     x: jax.Array
@@ -203,9 +169,6 @@ class CustomChannel(NamedTuple):
         own, real_amplitudes = columns.of_channel(self.number), columns.form.real_amplitudes
         return DenseProjection.of(self.x, self.weights, own, real_amplitudes)
 
-    def written_out(self, signal: jax.Array, problem: Problem) -> jax.Array:
-        return signal
-
 
 def _form(problem: Problem) -> Form:
-    return problem.observation.form
+    return expect(problem.observation, Custom).form

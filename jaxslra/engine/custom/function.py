@@ -1,12 +1,20 @@
-"""The user's columns as a function of one vector of parameters."""
+"""The user's columns as a function of one vector of parameters, and as an observation."""
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 
+from jaxslra.backend.arrays import Array
 from jaxslra.backend.axes import array, record, static
 from jaxslra.backend.namespace import with_derivative
 from jaxslra.backend.traced_function import TracedFunction
 from jaxslra.engine.tuning import CUSTOM
+from jaxslra.model.observation import Observation, Padding
+from jaxslra.model.status import Status
+
+# The searched parameters that are scanned together, by their places in the vector.
+Groups = tuple[tuple[int, ...], ...]
 
 
 @record
@@ -46,3 +54,42 @@ class ColumnFunction:
         return jax.vmap(lambda change: jax.jvp(self, (parameters,), (change,))[1])(
             jnp.eye(len(parameters))
         )
+
+
+@record
+class Form:
+    """What a model may be: its columns, the kind of its amplitudes, and its parameters' limits."""
+
+    function: ColumnFunction = array()
+    real_amplitudes: bool = static()
+    nonnegative: bool = static()
+    low: jax.Array = array("parameter")
+    high: jax.Array = array("parameter")
+
+
+@record
+class Custom(Observation):
+    """s = amplitudes @ Z(p). It has no poles, so the rank is zero."""
+
+    padding = Padding.NONE  # the user's function may depend on the number of samples
+
+    form: Form = array()
+    start: jax.Array = array("parameter")  # any value within the limits, for one that is searched
+    groups: Groups = static()  # of searched parameters that belong together
+
+    def prepared(
+        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+    ) -> tuple["Custom", jax.Array]:
+        low, high = self.form.low, self.form.high
+        valid = ((low <= self.start) & (self.start <= high) & jnp.isfinite(self.start)).all()
+        fault = jnp.where(valid, 0, Status.INVALID_START)
+        fault = jnp.where(jnp.isfinite(self.form.function.t).all(), fault, Status.INVALID_TIMES)
+        form = replace(self.form, low=jnp.where(valid, low, 1), high=jnp.where(valid, high, 1))
+        prepared = replace(self, form=form, start=jnp.where(valid, self.start, 1))
+        return prepared, fault.astype(jnp.int32)
+
+    def amplitude_count(self, rank: Array) -> Array:
+        return self.form.function.count
+
+    def shared_count(self, rank: Array) -> Array:
+        return self.start.shape[-1]

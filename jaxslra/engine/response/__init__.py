@@ -1,0 +1,1 @@
+"""The basis for a response: modes behind a known input."""
