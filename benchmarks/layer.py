@@ -2,6 +2,7 @@
 
 Each times `jit(value_and_grad)` over 32 series of 128 samples, at rank 4. A first call is the CPU
 time of a new process's first call, and a step the median of 40 single calls on NumPy arrays.
+"minimal" gives `fit` the whole batch, and "vmap" maps the same fit over its series.
 
 Run: python benchmarks/layer.py
 """
@@ -81,6 +82,7 @@ def plain_signal(x: jax.Array) -> jax.Array:
 LAYERS: dict[str, Callable] = {
     "plain": jax.vmap(plain_signal),
     "minimal": lambda x: jaxslra.fit(x, 2 * TONES, effort="minimal").signal,
+    "vmap": jax.vmap(lambda x: jaxslra.fit(x, 2 * TONES, effort="minimal").signal),
     "normal": lambda x: jaxslra.fit(x, 2 * TONES).signal,
 }
 
