@@ -30,7 +30,7 @@ def fit(
     effort: str = "normal",
     fixed_poles: ArrayLike | None = None,
     undamped: bool = False,
-    max_iter: ArrayLike = 200,
+    max_iter: ArrayLike | None = None,
     tol: ArrayLike = 1e-10,
     dt: ArrayLike | None = None,
     times: ArrayLike | None = None,
@@ -59,14 +59,15 @@ def fit(
         init_poles: Shape `(..., rank)`: only descend from these poles, with no search. For real
             data, give both poles of each conjugate pair. The fixed ones may be left out.
         init_glrr: Shape `(..., rank + 1)`: only descend from this recurrence.
-        effort: `"minimal"` takes a fixed budget of steps from the spectrum's peaks, and compiles
-            soonest: use it for a layer. `"quick"` descends to a minimum from one start, or from a
+        effort: `"minimal"` adds one peak of the spectrum after another, with 2 steps for each,
+            and ends with up to `max_iter` steps. It compiles soonest: use it for a layer.
+            `"quick"` descends to a minimum from one start, or from a
             few above rank 16. `"normal"` exchanges modes while the residual shows that one could
             gain. `"thorough"` searches much more widely.
         fixed_poles: Shape `(..., k)`: poles that the signal must have, counted in `rank`. `[1]` is
             a constant and `[1, 1]` a linear trend.
         undamped: Keep the other poles on the unit circle.
-        max_iter: The most steps in one descent.
+        max_iter: The most steps in one descent. None means 200, or 14 with `effort="minimal"`.
         tol: The `stationarity` at which a descent stops.
         dt: The time between samples. Modes, `predict` and plots then use its unit.
         times: Shape `(..., n)`: each sample's exact time, in the place of `dt`. They may repeat,

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxslra.api import fit, with_defaults
-from jaxslra.backend.arrays import Array, to_real
+from jaxslra.backend.arrays import Array, namespace, to_real
 from jaxslra.backend.batching import over_batch, sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
+from jaxslra.backend.namespace import blank_where
 from jaxslra.backend.platforms import by_available_platform
 from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
@@ -114,8 +114,8 @@ def _stages(order: int) -> Stages:
 
 def _present(data: Data, layout: Layout, solution: Solution) -> ARFit:
     coefs: Array = solution.weights.values  # type: ignore[union-attr]
-    coefs = np.asarray(coefs) if isinstance(data.x, np.ndarray) else coefs
-    return ARFit(as_fit(data, layout, solution), coefs[..., 0, :])
+    result, coefs = as_fit(data, layout, solution), namespace(data.x).asarray(coefs)[..., 0, :]
+    return ARFit(result, blank_where(result._estimate.has_failed, coefs))
 
 
 def _solve_traced(data: Data, stages: Stages) -> Solution:

@@ -20,14 +20,18 @@ from jaxslra.backend.arrays import Array, Tree, detached, namespace
 from jaxslra.backend.axes import Axes, expect, map_with_axes
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.host import to_device, to_host
-from jaxslra.backend.namespace import constant, possibly
+from jaxslra.backend.namespace import blank_where, constant, constant_where_huge, possibly
 from jaxslra.backend.terminal import progress_bar
+from jaxslra.engine.custom.function import Custom
 from jaxslra.inputs.options import Layout
 from jaxslra.model.data import Data
 from jaxslra.model.estimate import Estimate, ScannedBand
 from jaxslra.model.fitted import StateSpace
+from jaxslra.model.input import Input
 from jaxslra.model.losses import Poisson
+from jaxslra.model.status import Call, Status
 from jaxslra.model.weights import Autoregressive, Diagonal
+from jaxslra.results.diagnostics import is_exact
 from jaxslra.results.fit import Fit
 from jaxslra.solve.direct import solve_direct
 from jaxslra.solve.schedule import Stages
@@ -81,19 +85,47 @@ def result_fields(data: Data, layout: Layout, solution: Solution) -> dict[str, A
     # Half precision would overflow at a cost of 65504.
     cost_type = np.float64 if data.x.dtype in (np.float64, np.complex128) else np.float32
     with np.errstate(over="ignore", invalid="ignore"):
-        signal = signal.astype(data.x.dtype, copy=False)
+        signal = constant_where_huge(signal.astype(data.x.dtype, copy=False))
         cost = (xp.asarray(solution.cost) * scale * scale).astype(cost_type)
         estimate = _estimate(xp, data, layout, solution, constant(data.x - signal))
+        status, stationarity = _verdict(xp, data, solution, estimate)
+    signal, cost = blank_where(estimate.has_failed, (signal, cost))
     if (positions := estimate.timing.positions) is not None:
         signal = xp.take_along_axis(signal, positions[..., None, :], axis=-1)
     return {
         "signal": signal if layout.multichannel else signal[..., 0, :],
         "cost": cost,
-        "status": solution.status,
+        "status": status,
         "iterations": solution.iterations,
-        "stationarity": solution.stationarity,
+        "stationarity": stationarity,
         "_estimate": estimate,
     }
+
+
+def _verdict(
+    xp: ModuleType, data: Data, solution: Solution, estimate: Estimate
+) -> tuple[Array, Array]:
+    """The status and the stationarity. A fit that is exact to rounding has converged.
+
+    No step can then gain anything, even if surplus modes leave its poles undetermined.
+    """
+    status = xp.asarray(solution.status)
+    unfinished = (status != Status.CONVERGED) & ~estimate.has_failed
+    if not possibly(unfinished):
+        return solution.status, solution.stationarity
+    exact = unfinished & is_exact(constant(data.x), estimate)
+    return xp.where(exact, 0, status), xp.where(exact, 0, xp.asarray(solution.stationarity))
+
+
+def _call(data: Data, solution: Solution) -> Call:
+    kinds = {
+        Call.MODEL: isinstance(data.observation, Custom),
+        Call.RESPONSE: isinstance(data.observation, Input),
+        Call.AR: isinstance(solution.weights, Autoregressive),
+        Call.PAPER: data.config.method != "cascade",
+        Call.MINIMAL: data.config.effort == "minimal",
+    }
+    return next(filter(kinds.get, kinds), Call.FIT)
 
 
 def _estimate(
@@ -129,6 +161,8 @@ def _estimate(
     return Estimate(
         model=model,
         parameters=model.parameter_count(),
+        has_failed=xp.asarray(solution.status) >= Status.BREAKDOWN,
+        call=xp.full(data.batch, _call(data, solution), np.int8),
         scale=solution.scale,
         cost=solution.cost,
         weights=weights,

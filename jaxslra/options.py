@@ -24,7 +24,7 @@ class SampleOptions(TypedDict, total=False):
     loss_scale: ArrayLike | None
     noise_sd: ArrayLike | None
     effort: str
-    max_iter: ArrayLike
+    max_iter: ArrayLike | None
     tol: ArrayLike
     progress: bool
 

@@ -20,7 +20,7 @@ from jaxslra.backend.batching import over_batch, where_each
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import scan, zeros_like_result
 from jaxslra.backend.host import host_scan, to_device, to_host
-from jaxslra.backend.namespace import constant
+from jaxslra.backend.namespace import blank_where, constant
 from jaxslra.backend.precision import EPS
 from jaxslra.backend.settings import default_settings
 from jaxslra.backend.terminal import progress_bar
@@ -126,7 +126,8 @@ def _ranks(data: Data) -> np.ndarray:
 def _selection(rank: Array, tried: _Tried, fit: Any, data: Data, layout: Layout) -> RankSelection:
     poles, tick = constant((tried.poles.values, layout.tick))
     exponents = exponents_of(poles, real=False) if tick is None else poles / tick[..., None, None]
-    return RankSelection(rank, tried.score, fit, exponents, tried.poles.role != UNUSED)
+    scores = blank_where(fit._estimate.has_failed, tried.score)
+    return RankSelection(rank, scores, fit, exponents, tried.poles.role != UNUSED)
 
 
 def _select_one(stages: Stages, data: Data, noise_sd: Array) -> tuple[_Best, _Tried]:

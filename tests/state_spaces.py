@@ -56,6 +56,8 @@ def modal_fit(rates, residues, t, *, real=True, uneven=False, held=None, observe
     estimate = Estimate(
         model=system,
         parameters=system.parameter_count(),
+        has_failed=np.False_,
+        call=np.int8(0),
         scale=np.float64(2),
         cost=np.float64(0.25),
         weights=Diagonal(None),

@@ -23,7 +23,7 @@ GLRR = np.poly(POLES).real[::-1]
 
 SIGNATURES = {
     "fit": "x, rank, *, weights=None, method='cascade', init_poles=None, init_glrr=None, "
-    "effort='normal', fixed_poles=None, undamped=False, max_iter=200, tol=1e-10",
+    "effort='normal', fixed_poles=None, undamped=False, max_iter=None, tol=1e-10",
     "fit_multichannel": "x, rank",
     "fit_ar": "x, rank, order",
     "select_rank": "x, max_rank, *, multichannel=False, progress=True",

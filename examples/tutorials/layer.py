@@ -90,7 +90,8 @@ def loss_with_layer(network: Network, x: jax.Array, clean: jax.Array) -> jax.Arr
     output = jax.vmap(network)(x)
     fit = layer(output)
     error = jnp.mean((jnp.hstack([fit.signal, fit.forecast(16)]) - clean) ** 2)
-    return error + 0.1 * jnp.mean(fit.cost / jnp.sum(output**2, axis=1))
+    energy = jnp.sum(output**2, axis=1) + 1e-6  # an all-zero row must not divide by zero
+    return error + 0.1 * jnp.mean(fit.cost / energy)
 
 
 @eqx.filter_jit

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend import linalg
-from jaxslra.backend.arrays import Array
+from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.axes import Shared, core_ndim, unmarked
 from jaxslra.backend.batching import (
     any_in_batch,
@@ -142,7 +142,7 @@ def _evaluate_compiled(
 ) -> Any:
     def one_series(arguments: tuple[Any, ...]) -> Any:
         with _numpy_promotion():
-            return formula(*arguments, **dict(static))
+            return jax.tree.map(constant_where_huge, formula(*arguments, **dict(static)))
 
     batch = jax.tree.leaves(arguments)[0].shape[:batch_ndim]
     marked = jax.tree.map(Shared, unmarked(arguments), core_ndim(arguments, batch_ndim))
@@ -173,6 +173,42 @@ def constant(tree: _State) -> _State:
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree
     )
+
+
+def constant_where(flags: Array, tree: _State) -> _State:
+    """The same values, with no derivative where `flags` are set, even if NaN is pulled back."""
+
+    def cut(leaf: Array) -> Array:
+        is_smooth = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(flags, constant(leaf), leaf) if is_smooth else leaf
+
+    return jax.tree.map(cut, tree)
+
+
+def constant_where_huge(values: Array) -> Array:
+    """The same values, with no derivative in any whose square would overflow.
+
+    A loss that masks such a value would otherwise still get 0·∞ for its gradient.
+    """
+    if not (isinstance(values, jax.core.Tracer) and jnp.issubdtype(values.dtype, jnp.inexact)):
+        return values
+    largest = jnp.finfo(jnp.promote_types(values.dtype, np.float32)).max
+    limit = min(float(largest) ** 0.5, float(jnp.finfo(values.dtype).max))
+    return constant_where(~(abs(constant(values)) <= limit), values)
+
+
+def blank_where(flags: Array, tree: _State) -> _State:
+    """NaN, with no derivative, in each float of the series whose flag is set."""
+    if not possibly(flags):
+        return tree
+
+    def blank(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        spread = flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
+        return namespace(flags).where(spread, leaf.dtype.type(np.nan), leaf)
+
+    return jax.tree.map(blank, tree)
 
 
 def with_derivative(value: Array, source: Callable[[], Array]) -> Array:

@@ -42,6 +42,8 @@ from jaxslra.model.weights import Autoregressive, Diagonal, Weights
 
 METHODS = ("cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn")
 EFFORTS = ("minimal", "quick", "normal", "thorough")
+# The default `max_iter`. With fewer steps, "minimal" ends above the plain layer of its benchmark.
+STEPS, MINIMAL_STEPS = 200, 14
 
 
 @record
@@ -138,6 +140,7 @@ def plain_data(
 ) -> Data:
     """The data for checked samples with a channel axis, before any start, constraint or loss."""
     channels, n = x.shape[-2:]
+    usual_steps = MINIMAL_STEPS if config.effort == "minimal" else STEPS
     return Data(
         config=config,
         x=x,
@@ -146,7 +149,11 @@ def plain_data(
         rank=np.array(config.max_rank),  # type: ignore[arg-type]
         length=np.array(n),  # type: ignore[arg-type]
         channels=np.array(channels),  # type: ignore[arg-type]
-        max_iter=_as_scalar(options["max_iter"], "max_iter", whole=True),
+        max_iter=_as_scalar(
+            usual_steps if options["max_iter"] is None else options["max_iter"],
+            "max_iter",
+            whole=True,
+        ),
         tol=_as_scalar(options["tol"], "tol", whole=False),
         hint=_no_poles(config.max_rank),
         cost_to_beat=np.array(np.inf),  # type: ignore[arg-type]

@@ -177,8 +177,15 @@ class ExponentialEngine:
         return series(powers_of(modes, problem), problem, problem.scale * amplitudes)
 
     def minimum(self, modes: Sections, point: ExponentialPoint, exact: ArrayLike = True) -> Minimum:
-        """What the derivative needs, with the batch first. Unless `exact`, K stands in for H."""
-        r, k, free = point.slots, point.columns, point.free
+        """What the derivative needs, with the batch first.
+
+        Unless `exact`, K stands in for H. Where columns nearly coincide K is mostly rounding, so
+        there the derivative holds the poles still.
+        """
+        r, k = point.slots, point.columns
+        free = point.free & (
+            exact | (point.basis_separation.min(axis=0) > MINIMAL.derivative_separation)
+        )
         used = jnp.pad(modes.used, ((0, k - r), (0, 0)), constant_values=True)
         inverse = -jnp.where(exact, point.curvature[1, :r, :r], point.curvature[0, :r, :r])
         hessian = Hessian(
@@ -188,7 +195,7 @@ class ExponentialEngine:
             inverse_reduced=jnp.where(free & free[:, None], inverse, 0),
         )
         parameters = Parameters(jnp.zeros_like(modes.theta), point.amplitudes)
-        chart = SectionChart(modes, free)
+        chart = SectionChart(modes, point.free)
         return from_lanes(Minimum(parameters, self.basis(modes), chart, hessian))
 
     def basis(self, modes: Sections) -> Basis:

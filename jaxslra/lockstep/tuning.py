@@ -60,11 +60,19 @@ LOCKSTEP = Lockstep()
 
 
 class Minimal(NamedTuple):
-    """The fixed budget of `effort="minimal"`. `benchmarks/layer.py` judges a change."""
+    """The budget of `effort="minimal"`. `benchmarks/layer.py` judges a change."""
 
-    # The trials of a descent while modes are still missing, and of the last descent.
+    # The trials of a descent while modes are still missing. The last descent has `max_iter`.
     rough_trials: int = 2
-    final_trials: int = 14
+    # Above this stationarity the modes so far may be all there is, so their descent goes on before
+    # another is added. Newton's method then reaches rounding within so many more rounds.
+    nearly_exact: float = 0.9
+    most_repeats: int = 4
+    # A ramp is two poles that turn by this angle over the series. They miss it by under 1e-7 of its
+    # size, and their columns keep a separation above `usable_separation`.
+    trend_gap: float = 1e-3
+    # Above this separation of the columns, the rounding of K stays far below its `damping`.
+    derivative_separation: float = 1e-4
     # The longest step from the peaks, in line widths. Two close tones waste trials on longer ones.
     max_step: float = 0.7
     # Marquardt's damping. It is below `sound_separation`, so it cannot feign a convergence.

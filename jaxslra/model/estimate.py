@@ -53,6 +53,8 @@ class Estimate(Generic[Model]):
 
     model: Model
     parameters: jax.Array  # how many real numbers were fitted
+    has_failed: jax.Array  # if so the model is filler, and results give NaN
+    call: jax.Array  # the `Call` that was made
     scale: jax.Array
     cost: jax.Array  # of x / scale, under `weights`
     weights: Weights = array("channel")

@@ -28,7 +28,13 @@ from jaxslra.model.poles import FREE, UNUSED
 from jaxslra.model.weights import Diagonal, Weights
 from jaxslra.results import decomposition
 from jaxslra.results.decomposition import TimeAxis, square_root
-from jaxslra.results.evaluation import is_uneven, map_states, sample_steps, to_steps
+from jaxslra.results.evaluation import (
+    constant_if_overflowing,
+    is_uneven,
+    map_states,
+    sample_steps,
+    to_steps,
+)
 from jaxslra.results.modes import Derived, ModeErrors
 from jaxslra.results.triangular import (
     chain_labels,
@@ -153,12 +159,14 @@ def covariance_from(rows: Jacobian, moving: Array, is_complex: bool, sd: Array) 
 
 def predict_errors(estimate: Estimate, t: Array) -> Array:
     """The standard error at times t, (..., channels, len(t)); for complex data, of each part."""
+    steps = to_steps(estimate, t)
+    estimate = constant_if_overflowing(estimate, steps)
     spread = covariance(estimate)
 
     def errors(states: Array, _: slice) -> Array:
         return estimate.scale[..., None, None] * spread.sample_errors(halves(states))
 
-    steps = to_steps(estimate, t)[..., None, :]
+    steps = steps[..., None, :]
     return map_states(errors, tangent_system(estimate), steps, generator=is_uneven(estimate))
 
 

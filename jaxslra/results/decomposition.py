@@ -20,7 +20,14 @@ from jaxslra.backend.precision import EPS, FAR_POLE, TINY
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.fitted import StateSpace
 from jaxslra.model.poles import UNUSED
-from jaxslra.results.evaluation import for_one_step, is_uneven, outputs, signal_steps, to_steps
+from jaxslra.results.evaluation import (
+    constant_if_overflowing,
+    for_one_step,
+    is_uneven,
+    outputs,
+    signal_steps,
+    to_steps,
+)
 from jaxslra.results.modes import ModeErrors, Modes, along_rows
 from jaxslra.results.triangular import (
     Fractions,
@@ -159,8 +166,8 @@ def components(estimate: Estimate, signal: Array) -> Array:
     parts = outputs(estimate, rows, steps, consecutive, region="inside")
     # In a gap at an end, one mode can grow so large that its rounding there would hide the rest.
     if possibly((steps < system.first[..., None]) | (steps > system.last[..., None])):
-        apart = replace(estimate, model=separated)
-        parts += like_data(outputs(apart, separated.amplitudes, steps, consecutive, "outside"))
+        apart = constant_if_overflowing(replace(estimate, model=separated), steps)
+        parts += like_data(outputs(apart, apart.model.amplitudes, steps, consecutive, "outside"))
     return parts.reshape(*system.amplitudes.shape, steps.shape[-1])
 
 

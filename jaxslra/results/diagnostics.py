@@ -15,6 +15,7 @@ from jaxslra.model.estimate import Estimate
 from jaxslra.results import covariance
 from jaxslra.results.spectrum import gridded_dft
 from jaxslra.search.spectrum import fft_size
+from jaxslra.search.tuning import STOP
 
 # White noise passes this many standard errors of the correlation in one fit of 2000.
 SIGNIFICANT = 3.5
@@ -28,6 +29,8 @@ PEAK_MARGIN, PEAK_MARGIN_OF_CHANNEL = 15, 3
 MISFIT_DEVIATIONS, MISFIT_RATIO = 5, 1.3
 # Up to this length the rounding of the poles does not shrink with the series.
 SHORT = 1000
+# Data that was computed in a short type errs by up to this many of its roundings.
+ROUNDINGS = 16
 
 
 @pytree
@@ -85,6 +88,23 @@ def examine(estimate: Estimate) -> ResidualTests:
         peak=peak if estimate.timing.dt is None else peak / estimate.timing.dt,
         misfit=_misfit(estimate),
     )
+
+
+def is_exact(x: Array, estimate: Estimate) -> Array:
+    """Whether the residual is only the rounding of the fit, or of the data's own type.
+
+    It must also be far below the data's variation, or an offset has merely hidden the detail.
+    """
+    xp, observed = namespace(x), estimate.observed
+    eps, n = float(jax.numpy.finfo(x.dtype).eps), x.shape[-1]
+    scale, count = estimate.scale[..., None, None], xp.maximum(observed.sum(-1, keepdims=True), 1)
+    x = xp.where(observed, x, 0) / scale
+    detail = xp.where(observed, x - x.sum(-1, keepdims=True) / count, 0)
+    residual = xp.where(observed, estimate.residual, 0) / scale
+    energy, variation, missed = (abs2(v).sum((-2, -1)) for v in (x, detail, residual))
+    is_rounding = missed <= max(4 * max(n, SHORT) * EPS, ROUNDINGS * eps) ** 2 * energy
+    is_constant = variation <= max(64 * EPS, eps / 4) ** 2 * energy
+    return is_rounding & (is_constant | (missed <= STOP.noticeable_share**2 * variation))
 
 
 def _is_exact(estimate: Estimate) -> Array:

@@ -11,7 +11,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
-from jaxslra.backend.namespace import blocks, constant, lower_inverse, possibly, repeat
+from jaxslra.backend.namespace import (
+    blocks,
+    constant,
+    constant_where,
+    lower_inverse,
+    possibly,
+    repeat,
+)
 from jaxslra.backend.powers import consecutive_powers, powers
 from jaxslra.backend.precision import EPS, FAR_POLE
 from jaxslra.model.estimate import Estimate
@@ -98,18 +105,18 @@ def to_steps(estimate: Estimate, t: Array) -> Array:
 def predict(estimate: Estimate, t: Array) -> Array:
     """The signal at times in the fit's unit, shape (..., channels, len(t))."""
     steps = to_steps(estimate, t)
-    estimate = _constant_if_overflowing(estimate, steps)
+    estimate = constant_if_overflowing(estimate, steps)
     return outputs(estimate, estimate.model.amplitudes, steps)
 
 
 def forecast(estimate: Estimate, steps: int) -> Array:
     """The samples that follow an even series, shape (..., channels, steps)."""
     ahead = steps_ahead(estimate, steps)
-    estimate = _constant_if_overflowing(estimate, ahead)
+    estimate = constant_if_overflowing(estimate, ahead)
     return outputs(estimate, estimate.model.amplitudes, ahead, consecutive=True, region="after")
 
 
-def _constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
+def constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
     """The estimate, with no derivative if a mode's square overflows the data's type at `steps`.
 
     A loss that masks such a series would otherwise still get 0·∞ for its gradient.
@@ -126,10 +133,7 @@ def _constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
     exponent = xp.where(system.role == UNUSED, 0, xp.maximum(-growth * outward, growth * inward))
     largest = xp.finfo(xp.promote_types(estimate.residual.dtype, np.float32)).max
     overflows = 2 * exponent.max() > np.log(float(largest))
-    matrix, amplitudes = (
-        xp.where(overflows, constant(leaf), leaf) for leaf in (system.matrix, system.amplitudes)
-    )
-    return replace(estimate, model=replace(system, matrix=matrix, amplitudes=amplitudes))
+    return constant_where(overflows, estimate)
 
 
 def outputs(

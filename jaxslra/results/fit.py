@@ -35,7 +35,7 @@ class Fit(Modal):
     Every array has the batch's leading axes. `signal`, `cost` and forecasts have the input's
     precision. Poles, the GLRR and modes are in double precision, since rounding a pole changes
     its n-th power n times as much. A series whose input was invalid, or whose method broke down,
-    has a zero signal and cost.
+    has NaN for its signal, its cost and all that derives from them. Its gradient is zero.
 
     A batch indexes like its arrays: `fit[0]`, `fit[:10]` and `fit[fit.converged]` are fits too,
     and `len(fit)` is the length of its first axis.

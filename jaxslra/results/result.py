@@ -11,12 +11,18 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array
 from jaxslra.backend.axes import Shared
-from jaxslra.backend.namespace import evaluate, evaluate_on_host, take_from_batch
+from jaxslra.backend.namespace import (
+    blank_where,
+    constant_where,
+    evaluate,
+    evaluate_on_host,
+    take_from_batch,
+)
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.arrays import as_integer
 from jaxslra.inputs.calendar.frames import series_frame
 from jaxslra.model.estimate import Estimate
-from jaxslra.model.status import Status
+from jaxslra.model.status import Call, Status, explain
 from jaxslra.results import covariance, diagnostics
 from jaxslra.results.diagnostics import Diagnostics, ResidualTests
 from jaxslra.results.evaluation import is_uneven
@@ -120,7 +126,9 @@ class Result(Printed):
         """The cause and the remedy for each status that occurs. Not available under `jit`."""
         codes, counts = np.unique(jax.device_get(self.status), return_counts=True)
         labels = [f"{count} series: " if self.status.ndim else "" for count in counts]
-        return "\n".join(f"{a}{Status(b).message}" for a, b in zip(labels, codes, strict=True))
+        call = Call(np.max(jax.device_get(self._estimate.call), initial=0))
+        texts = [explain(Status(code), call) for code in codes]
+        return "\n".join(map(str.__add__, labels, texts))
 
     def __getitem__(self, index: Any) -> Self:
         index = arguments.as_batch_index(index, self.status.shape)
@@ -179,7 +187,10 @@ class Result(Printed):
         """`formula(estimate, *more, **static)` for each series. It works on `samples` times."""
         channels = self._estimate.observed.shape[-2]
         entries = channels * self._width * (self._width + samples)
-        return run(formula, (self._estimate, *more), self.status.ndim, entries, **static)
+        arguments = self._estimate, *more
+        return run(
+            _unless_failed, arguments, self.status.ndim, entries, of_series=formula, **static
+        )
 
     def _series(self, formula: Callable[..., Any], *more: Any, length: int, **static: Any) -> Any:
         """`_each` for a formula whose result is like `signal`, with `length` samples."""
@@ -305,6 +316,14 @@ class Result(Printed):
             for text, flags in texts.items()
             if len(places := np.argwhere(flags & (status <= Status.STALLED)))
         ]
+
+
+def _unless_failed(
+    estimate: Estimate, *more: Any, of_series: Callable[..., Any], **static: Any
+) -> Any:
+    """The result of a formula; for a series whose fit has failed, NaN with a zero derivative."""
+    result = of_series(*constant_where(estimate.has_failed, (estimate, *more)), **static)
+    return blank_where(estimate.has_failed, result)
 
 
 def _residual_flags(estimate: Estimate) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from jaxslra.model.fitted import ResponseModel, StateSpace
 from jaxslra.results import covariance, decomposition
 from jaxslra.results.covariance import Jacobian, halves, tangent_system
 from jaxslra.results.decomposition import TimeAxis
-from jaxslra.results.evaluation import map_states, outputs
+from jaxslra.results.evaluation import constant_if_overflowing, map_states, outputs
 from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import triangular_form
 
@@ -191,7 +191,8 @@ def _impulse_responses(estimate: Estimate, plant: Plant, steps: int) -> Array:
     xp, (*leading, channels, inputs, slots) = namespace(estimate.scale), plant.terms.modal.shape
     lags = xp.arange(steps, dtype=float) + plant.terms.first_lag[..., None]
     rows = plant.terms.modal.reshape(*leading, channels * inputs, slots)
-    modal = outputs(estimate, rows, lags, consecutive=True)
+    estimate = constant_if_overflowing(_with_amplitudes(estimate, rows), lags)
+    modal = outputs(estimate, estimate.model.amplitudes, lags, consecutive=True)
     modal = modal.reshape(*leading, channels, inputs, steps)
     direct = (estimate.scale[..., None, None] * plant.terms.feedthrough)[..., None]
     later = xp.concatenate([direct, modal], axis=-1)[..., :steps]

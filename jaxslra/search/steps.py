@@ -41,9 +41,12 @@ def inverse_hessian(model: LocalModel, shift: ArrayLike) -> tuple[jax.Array, jax
     return whitener, invert_triangle(jnp.where(jnp.isnan(upper[-1, -1]), identity, upper))
 
 
-def inverse_hessian_root(model: LocalModel) -> jax.Array:
-    """R, where RRᵀ inverts the Hessian in the coordinates that no bound holds, and is else zero."""
-    root = product(*inverse_hessian(model, 0.0))
+def inverse_hessian_root(model: LocalModel, exact: jax.Array) -> jax.Array:
+    """R, where RRᵀ inverts the Hessian in the coordinates that no bound holds, and is else zero.
+
+    Unless `exact`, the Gauss-Newton matrix stands in for the Hessian.
+    """
+    root = product(*inverse_hessian(model._replace(excess=model.excess * exact), 0.0))
     return root if model.limits is None else jnp.where(model.limits.active[:, None], 0, root)
 
 

@@ -27,6 +27,7 @@ from jaxslra.engine.minimum import Minimum, Parameters
 from jaxslra.model.data import Data
 from jaxslra.model.losses import Robust
 from jaxslra.model.problem import Problem, normalize
+from jaxslra.model.status import Status
 from jaxslra.solve.noise import robust_sd, with_noise
 from jaxslra.solve.solution import Solution
 
@@ -105,14 +106,14 @@ def _at_scale(data: Data, loss_scale: jax.Array) -> Data:
 
 def _with_derivative(data: Data, solution: Solution, stages: tuple[StageMinimum, ...]) -> Solution:
     smooth = _Smooth(solution.signal, solution.cost, solution.model.smooth())
-    smooth, _ = _at_minimum(data, smooth, stages, solution.scale)
+    smooth, _ = _at_minimum(data, smooth, stages, solution.scale, solution.status)
     model = solution.model.with_smooth(smooth.model)
     return replace(solution, signal=smooth.signal, cost=smooth.cost, model=model)
 
 
 @default_settings
 def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    (data, _, stages, scale), data_change = primals, tangents[0]
+    (data, _, stages, scale, status), data_change = primals, tangents[0]
     smooth, parameters = _at_minimum(*primals)
     model_moves = _is_perturbed(
         (data_change.fixed_poles, data_change.bounds, data_change.observation)
@@ -125,7 +126,7 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 
     # Unless the model moves, the data acts only through the weighted residual and the cost.
     forces = None if model_moves else along_data(lambda p: (p.score(signal).conj(), p.cost(signal)))
-    change = functools.partial(_change, problem, along_data, forces)
+    change = functools.partial(_change, problem, status == Status.CONVERGED, along_data, forces)
     total, first = change(stages[0].minimum, parameters[0])
     if len(stages) == 1:
         return (smooth, parameters), (total, (first,))
@@ -143,7 +144,11 @@ def _at_minimum_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 
 @with_rule(_at_minimum_jvp, symbolic_zeros=True)
 def _at_minimum(
-    data: Data, smooth: _Smooth, stages: tuple[StageMinimum, ...], scale: jax.Array
+    data: Data,
+    smooth: _Smooth,
+    stages: tuple[StageMinimum, ...],
+    scale: jax.Array,
+    status: jax.Array,
 ) -> tuple[_Smooth, tuple[Parameters, ...]]:
     # A constant made here would not be batched, as its tangent is, and vmap needs both to be.
     return smooth, tuple(stage.minimum.parameters for stage in stages)
@@ -151,6 +156,7 @@ def _at_minimum(
 
 def _change(
     problem: Problem,
+    converged: jax.Array,
     along_data: Callable[[Callable[[Problem], PyTree]], PyTree],
     forces: tuple[jax.Array, jax.Array] | None,
     minimum: Minimum,
@@ -179,8 +185,10 @@ def _change(
     def solve(times: Callable[[Parameters], Parameters], vector: Parameters) -> Parameters:
         if problem.loss is None:
             return minimum.hessian.solve(vector)
-        # The engine has factorised the Hessian of the last weights, which is only close.
-        return conjugate_gradients(times, vector, MAX_SOLVE_STEPS, minimum.hessian.solve)
+        # The engine has factorised the Hessian of the last weights, which is only close. Away
+        # from a minimum the true one can be singular, so there the close one has to do.
+        exact = conjugate_gradients(times, vector, MAX_SOLVE_STEPS, minimum.hessian.solve)
+        return where_each(converged, exact, minimum.hessian.solve(vector))
 
     change = jax.lax.custom_linear_solve(hessian_times, right_side, solve, symmetric=True)
 

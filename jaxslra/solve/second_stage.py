@@ -55,7 +55,11 @@ def conclude(
 ) -> tuple[Solution, Minimum]:
     """The outcome of a descent, judged by this local model and by its own signal or this one."""
     problem, (point, iterations) = engine.problem, descent
-    minimum = engine.minimum(point, inverse_hessian_root(point.model))
+    # Away from a minimum the Hessian can be nearly singular. The derivative of Gauss-Newton's
+    # method is a projection, and so lengthens nothing.
+    exact = stopping.is_stationary(point.model) & point.determined
+    own = point._replace(jac_parallel=point.jac_parallel * exact)
+    minimum = engine.minimum(own, inverse_hessian_root(point.model, exact))
     signal = engine.whole_signal(point, minimum) if signal is None else signal
     status = final_status(problem, stopping, model, signal, iterations, point.determined)
     status = jnp.where(problem.fault == 0, status, problem.fault)

@@ -60,7 +60,7 @@ def test_every_series_has_its_best_point_and_a_bounded_gradient():
     assert max(constant, alternating, tone) < 1e-20 and trend < 1e-5 * np.sum(T**2)
     # The Gauss-Newton derivative is a damped projection, so it lengthens nothing.
     unfinished = ~np.asarray(fit.converged)
-    assert unfinished[[0, 2, 7]].all()
+    assert unfinished[[2, 7]].all() and not unfinished[[0, 1, 6, 8]].any()
     lengths = np.linalg.norm(gradient, axis=1) / np.linalg.norm(NOISE, axis=1)
     assert (lengths[unfinished] < 1.01).all()
 
@@ -150,3 +150,30 @@ def test_other_entry_points_refuse_it():
             call(TONES, 4, effort="minimal")
     with pytest.raises(ValueError, match="effort='quick'"):
         jaxslra.fit_response(TONES, NOISE[0], 2, effort="minimal")
+
+
+@pytest.mark.parametrize("n", [16, 24])
+def test_a_few_cycles_on_an_offset_are_found(n):
+    offset, cycles, phase = np.random.default_rng(n).uniform([-3, 1, 0], [3, 4, 7], (400, 3)).T
+    x = offset[:, None] + np.cos(2 * np.pi * np.outer(cycles, T[:n]) / n + phase[:, None])
+    assert np.mean(minimal(x, 3).cost > 1e-10) < 0.03
+
+
+@pytest.mark.parametrize("rank", [2, 3, 6])
+@pytest.mark.parametrize("stable", [False, True])
+def test_a_ramp_is_fitted(rank, stable):
+    for x in (1.0 * T, T - 63.5, 300.0 - T[:20]):
+        assert np.linalg.norm(minimal(x, rank, stable=stable).signal - x) < 1e-6 * np.linalg.norm(x)
+
+
+def test_max_iter_sets_the_budget_both_ways():
+    fits = [minimal(NOISE, max_iter=budget) for budget in (3, None, 14, 200)]
+    few, usual, _, many = (fit.cost.sum() for fit in fits)
+    assert few > usual > many and fits[0].iterations.max() == 3 and fits[3].iterations.max() > 14
+    np.testing.assert_array_equal(fits[1].signal, fits[2].signal)
+
+
+def test_a_series_does_not_depend_on_its_batch():
+    x = np.vstack([1 + np.cos(0.07 * T) + 0.1 * NOISE[:4], 0.9**T + NOISE[4:16] / 9, NOISE[16:]])
+    alone = [minimal(row).cost for row in x]
+    np.testing.assert_allclose(with_gradient(x, NOISE)[1].cost, alone, rtol=1e-5)
