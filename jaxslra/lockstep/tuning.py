@@ -67,7 +67,7 @@ class Minimal(NamedTuple):
     # Above this stationarity the modes so far may be all there is, so their descent goes on before
     # another is added. Newton's method then reaches rounding within so many more rounds.
     nearly_exact: float = 0.9
-    most_repeats: int = 4
+    most_repeats: int = 6
     # A ramp is two poles that turn by this angle over the series. They miss it by under 1e-7 of its
     # size, and their columns keep a separation above `usable_separation`.
     trend_gap: float = 1e-3

@@ -167,7 +167,8 @@ def test_a_ramp_is_fitted(rank, stable):
 
 
 def test_max_iter_sets_the_budget_both_ways():
-    fits = [minimal(NOISE, max_iter=budget) for budget in (3, None, 14, 200)]
+    x = np.random.default_rng(0).standard_normal((300, 128))
+    fits = [minimal(x, max_iter=budget) for budget in (3, None, 14, 200)]
     few, usual, _, many = (fit.cost.sum() for fit in fits)
     assert few > usual > many and fits[0].iterations.max() == 3 and fits[3].iterations.max() > 14
     np.testing.assert_array_equal(fits[1].signal, fits[2].signal)
