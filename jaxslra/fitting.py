@@ -25,7 +25,7 @@ from jaxslra.backend.terminal import progress_bar
 from jaxslra.engine.custom.function import Custom
 from jaxslra.inputs.options import Layout
 from jaxslra.model.data import Data
-from jaxslra.model.estimate import Estimate, ScannedBand
+from jaxslra.model.estimate import Estimate, ScannedBand, ScannedGrid
 from jaxslra.model.fitted import StateSpace
 from jaxslra.model.input import Input
 from jaxslra.model.losses import Poisson
@@ -110,6 +110,9 @@ def _verdict(
     No step can then gain anything, even if surplus modes leave its poles undetermined.
     """
     status = xp.asarray(solution.status)
+    if isinstance(estimate.scanned, ScannedGrid):
+        is_unsure = (estimate.call == Call.COARSE_MODEL) & ~estimate.has_failed
+        status = xp.where(is_unsure, np.int32(Status.STALLED), status)
     unfinished = (status != Status.CONVERGED) & ~estimate.has_failed
     if not possibly(unfinished):
         return solution.status, solution.stationarity
@@ -153,6 +156,9 @@ def _estimate(
         model = expect(model, StateSpace).in_steps(tick)
         if isinstance(scanned, ScannedBand):
             scanned = replace(scanned, highest=scanned.highest / tick)
+    is_coarse = (
+        scanned.share < 1 if isinstance(scanned, ScannedGrid) else xp.zeros(data.batch, bool)
+    )
     variance, chi_square = solution.variance, None
     if layout.noise_sd is not None:
         variance = (for_each(layout.noise_sd) / xp.asarray(solution.scale)) ** 2
@@ -162,7 +168,7 @@ def _estimate(
         model=model,
         parameters=model.parameter_count(),
         has_failed=xp.asarray(solution.status) >= Status.BREAKDOWN,
-        call=xp.full(data.batch, _call(data, solution), np.int8),
+        call=xp.where(is_coarse, Call.COARSE_MODEL, _call(data, solution)).astype(np.int8),
         scale=solution.scale,
         cost=solution.cost,
         weights=weights,

@@ -43,6 +43,18 @@ def fit_model(
     amplitudes are linear and need no start. The result is differentiable in `x`, `weights`,
     `times`, the limits and whatever `columns` closes over, and composes with `jit` and `vmap`.
 
+    The contract for `columns`:
+
+    - JAX can trace it, and it has a first derivative in forward mode. A callback gets one from
+      `jax.custom_jvp`. Without a second derivative the steps are Gauss-Newton's, and the result's
+      own derivatives are exact only for a zero residual.
+    - Each call traces it anew, and so reads its variables as they are then. The numbers and arrays
+      that it closes over are data, so new values compile nothing. With a callback, each call
+      compiles.
+    - It is finite at every sample. An infinite slope at t = 0 does no harm.
+    - It may read all of `t`. If other times would change its values at the fitted ones, as for
+      `t - t.mean()`, `predict` refuses them.
+
     Args:
         x: Real or complex, shape `(..., n)`, or `(..., channels, n)` if `multichannel`. NaN is a
             missing sample.
@@ -60,7 +72,7 @@ def fit_model(
     Raises:
         ValueError: For columns of the wrong shape or not finite at the start, a parameter with
             neither a start nor both limits, or a start outside its limits; and as `fit` does.
-        TypeError: For columns that JAX cannot trace.
+        TypeError: For columns that JAX cannot trace or differentiate.
 
     Examples:
         >>> def harmonics(p, t):
@@ -76,7 +88,10 @@ def fit_model(
     multichannel = as_flag(multichannel, "multichannel")
     data, layout, shapes = validate_model(x, columns, params, amplitudes, given, multichannel)
     result = fit_data(data, layout, given["progress"], present=_as_model_fit)
-    return replace(result, _shapes=shapes, _columns=Identity(columns))
+    # A cached program hands back the equal function of the call that first made it.
+    program = expect(data.observation, Custom).form.function.program
+    form = replace(result._form, function=replace(result._form.function, program=program))
+    return replace(result, _form=form, _shapes=shapes, _columns=Identity(columns))
 
 
 def _as_model_fit(data: Data, layout: Layout, solution: Solution) -> ModelFit:

@@ -90,7 +90,7 @@ class ColumnTuning(NamedTuple):
     # residual, which is rounding. Lawson and Hanson's method takes up to three steps a column.
     least_slope: float = 1e-13
     steps_for_a_column: int = 5
-    # A step's unit is at most this many times a parameter's size, or times one.
+    # A step's unit is at most this many times a parameter's size, or its start's.
     longest_unit: float = 1e6
     # The time that stands for 0 in derivatives. The inverse of its square is still a float. A
     # column that changes by more than the share `jump` on the way there is not continuous.

@@ -1,20 +1,22 @@
 """Check the arguments of `fit_model`."""
 
+import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import Array, namespace, widen
-from jaxslra.backend.compilation import Program, is_direct
+from jaxslra.backend.arrays import Array, is_tracing, known_values, namespace, widen
+from jaxslra.backend.compilation import MAX_KEPT, Program, is_direct
 from jaxslra.backend.namespace import constant
-from jaxslra.backend.traced_function import trace
+from jaxslra.backend.traced_function import TracedFunction, trace
 from jaxslra.engine.custom.function import ColumnFunction, Custom, Form
 from jaxslra.inputs.arrays import as_choice, first_index
 from jaxslra.inputs.calendar.labels import check_labels
-from jaxslra.inputs.limits import MAX_RANK, check_columns
+from jaxslra.inputs.limits import MAX_RANK, check_channels, check_columns, check_size
 from jaxslra.inputs.losses import as_noise_level, with_loss
 from jaxslra.inputs.options import (
     EFFORTS,
@@ -45,18 +47,22 @@ def validate_model(
     """The data for a model of the `given` series, given every option of `fit`."""
     x = as_observed(given, options["weights"], multichannel)
     x, weights = with_channel_axis(x, as_weights(options["weights"], x, x.shape[:-1]), multichannel)
+    check_size(x.shape[-1], 1, written_out=False, channels=x.shape[-2])
+    check_columns(x.shape[-1], 2, "`fit_model`, with one column and its derivative,")
+    if options["times"] is not None:
+        check_channels(x.shape[-1], x.shape[-2], "a fit with `times`")
     t, layout = _times(given, options, x.shape[:-2], x.shape[-1], multichannel)
     vectors, kind = as_vectors(params), as_choice(amplitudes, "amplitudes", AMPLITUDES)
-    function, count = as_function(columns, vectors.shapes, t), len(vectors.start)
+    is_traced = is_tracing((x, weights, t, vectors, options["loss_scale"]))
+    function, count = as_function(columns, vectors.shapes, t, is_traced), len(vectors.start)
     if function.program.result.dtype.kind == "c" and not jnp.iscomplexobj(x):
         raise TypeError(
             "`columns` returns complex values, but `x` is real. Return the real and the imaginary "
             "parts as rows of their own, or pass x + 0j."
         )
-    if max(count, function.count) > MAX_RANK:
+    if function.count > MAX_RANK:
         raise ValueError(
-            f"The model has {count} parameters and {function.count} columns, but at most "
-            f"{MAX_RANK} of each are accepted."
+            f"The model has {function.count} columns, but at most {MAX_RANK} are accepted."
         )
     check_columns(x.shape[-1], function.count * (count + 1), "`fit_model`, with the derivatives,")
     form = Form(
@@ -74,19 +80,18 @@ def validate_model(
     return with_loss(data, options), layout, vectors.shapes
 
 
-def as_function(columns: Any, shapes: Shapes, t: Array) -> ColumnFunction:
-    """The user's function, traced for times like `t`."""
+def as_function(columns: Any, shapes: Shapes, t: Array, is_differentiated: bool) -> ColumnFunction:
+    """The user's function as it is now, traced for times like `t`."""
     if not callable(columns):
         raise TypeError(
             f"`columns` must be a function of (params, t), not {type(columns).__name__}."
         )
-    n, size = t.shape[-1], sum(int(np.prod(shape)) for _, shape in shapes)
-
-    def of_vector(vector: jax.Array, t: jax.Array) -> jax.Array:
-        return _as_rows(columns(as_dict(shapes, vector), t), n)
-
+    size = sum(int(np.prod(shape)) for _, shape in shapes)
+    of_vector = functools.partial(_of_vector, columns, shapes)
     try:
-        program, constants = trace(of_vector, columns, (size,), (n,))
+        program, constants = trace(
+            of_vector, (size,), t.shape[-1:], is_differentiated=is_differentiated
+        )
     except jax.errors.UnexpectedTracerError as error:
         raise ValueError(
             "`columns` closes over a value of a jit, vmap or grad that has ended. Call `predict` "
@@ -97,7 +102,39 @@ def as_function(columns: Any, shapes: Shapes, t: Array) -> ColumnFunction:
             "`columns` cannot be traced by JAX. Write it with jax.numpy in place of numpy, math "
             f"and scipy, and with jnp.where in place of `if`. ({type(error).__name__})"
         ) from error
-    return ColumnFunction(program, constants, t)
+    known, types = known_values(t), tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in constants)
+    may_hold_zero = known is None or not known.all()
+    return ColumnFunction(
+        program, constants, t, may_hold_zero, _is_twice_differentiable(program, types)
+    )
+
+
+def _of_vector(columns: Any, shapes: Shapes, vector: jax.Array, t: jax.Array) -> jax.Array:
+    return _as_rows(columns(as_dict(shapes, vector), t), len(t))
+
+
+@functools.lru_cache(MAX_KEPT)
+def _is_twice_differentiable(program: TracedFunction, constants: tuple[Any, ...]) -> bool:
+    """Whether Newton's method can run on a function. It raises if not even Gauss-Newton's can."""
+    types = constants, *(jax.ShapeDtypeStruct(shape, float) for shape in program.shapes)
+
+    def total(*args: Any) -> jax.Array:
+        return program(*args).real.sum()
+
+    # JAX has no one type of error for a missing derivative, and some show only in the lowering.
+    try:
+        jax.jit(jax.jacfwd(total, 1)).lower(*types)
+    except Exception as error:
+        raise TypeError(
+            "`columns` has no forward derivative in its parameters. Give each callback, and each "
+            "function that has only a jax.custom_vjp, a rule by jax.custom_jvp. A callback also "
+            f"needs a `vmap_method`. ({error})"
+        ) from error
+    try:
+        jax.jit(jax.hessian(total, 1)).lower(*types)
+    except Exception:
+        return False
+    return True
 
 
 def _as_rows(result: Any, n: int) -> jax.Array:
@@ -160,9 +197,7 @@ def _check_finite(function: ColumnFunction, vectors: Vectors) -> None:
         points[:, k] = vectors.low[k] + (vectors.high[k] - vectors.low[k]) * np.array(
             [0.03, 0.4, 0.9]
         )
-    first = ColumnFunction(
-        function.program, function.constants, function.t.reshape(-1, function.t.shape[-1])[0]
-    )
+    first = replace(function, t=function.t.reshape(-1, function.t.shape[-1])[0])
     values, slopes = map(np.asarray, _are_finite(first, points))
     where = "anywhere in the range" if vectors.groups else "at the start"
     if not values.all(axis=(1, 2)).any():

@@ -14,6 +14,7 @@ from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.pytrees import pytree
 from jaxslra.engine.custom.function import Groups
 from jaxslra.inputs.arrays import as_array
+from jaxslra.inputs.limits import MAX_RANK
 
 # Each parameter's name and shape, in the order of the vector.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -62,7 +63,10 @@ def as_vectors(params: object) -> Vectors:
         raise TypeError(f"`params` must be a dict from names to Parameters, not {params!r}.")
     triples = [_as_triple(name, parameter) for name, parameter in params.items()]
     shapes = tuple((name, triple[0].shape) for name, triple in zip(params, triples, strict=True))
-    if not sum(triple[0].size for triple in triples):
+    count = sum(triple[0].size for triple in triples)
+    if count > MAX_RANK:
+        raise ValueError(f"The model has {count} parameters, but at most {MAX_RANK} are accepted.")
+    if not count:
         raise ValueError("`params` is empty. For a linear model, use numpy.linalg.lstsq.")
     xp = _namespace(triples)
     start, low, high = (

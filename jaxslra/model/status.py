@@ -40,10 +40,12 @@ class Call(enum.IntEnum):
     AR = 3
     RESPONSE = 4
     MODEL = 5
+    COARSE_MODEL = 6  # whose range was too large to scan
 
 
 def explain(status: Status, call: Call) -> str:
     """The likeliest cause of a status in this kind of call, and a remedy that the call offers."""
+    call = Call.MODEL if call == Call.COARSE_MODEL and status != Status.STALLED else call
     return _OWN_MESSAGES.get((call, status), status.message)
 
 
@@ -123,6 +125,10 @@ _OWN_MESSAGES = {
     (Call.MODEL, Status.STALLED): (
         "No step lowers the cost, though it has a slope: two columns nearly coincide, or they have "
         "a kink here. Use fewer columns, or limits that keep them apart."
+    ),
+    (Call.COARSE_MODEL, Status.STALLED): (
+        "The range is too large to scan, so a lower minimum may have been missed. Narrow the "
+        "limits, give a start, or raise `effort`."
     ),
     (Call.MODEL, Status.BREAKDOWN): (
         "The columns or their derivatives are not finite at the start. Choose another start."

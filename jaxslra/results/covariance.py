@@ -139,9 +139,11 @@ def covariance_from(rows: Jacobian, moving: Array, is_complex: bool, sd: Array) 
     xp, columns = namespace(sd), _real_columns(rows, moving, is_complex)
     # The ridge gives a column to each parameter that is held or unused.
     size = abs(constant(columns)).max(-1)
+    # A shared parameter has one size, so that an empty channel says nothing of it.
+    split = size.shape[-1] - moving.shape[-1]
+    size = xp.where(np.arange(size.shape[-1]) < split, size, size.max(-2, keepdims=True))
     ridge = diagonal(xp.where(size > TINY, RIDGE * size, 1))
     upper = triangular_factor(xp.concatenate([columns, ridge], axis=-1).mT)
-    split = upper.shape[-1] - moving.shape[-1]
     linear_root = upper_inverse(upper[..., :split, :split])
     on_poles = upper[..., split:, split:]
     stacked = on_poles.reshape(

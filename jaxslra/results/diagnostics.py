@@ -27,6 +27,9 @@ PEAK_MARGIN, PEAK_MARGIN_OF_CHANNEL = 15, 3
 # χ² is far above its degrees of freedom at this many of its standard deviations, and this ratio.
 # The deviance of counts near one is up to 1.17 times as large by itself.
 MISFIT_DEVIATIONS, MISFIT_RATIO = 5, 1.3
+# A peak above the Nyquist frequency of the step is named only if this share of it is still the
+# highest. An alias is as high as its peak, but the bins can take a fifth from either.
+ALIAS_DISCOUNT = 0.6
 # Up to this length the rounding of the poles does not shrink with the series.
 SHORT = 1000
 # Data that was computed in a short type errs by up to this many of its roundings.
@@ -145,7 +148,9 @@ def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
     share = xp.minimum(gains.max(-1) / (energy + TINY), 1 - EPS)
     variances = -(covariance.degrees_of_freedom(estimate) - 2 * channels) * xp.log1p(-share)
     threshold = 2 * np.log(size / 2) + PEAK_MARGIN + PEAK_MARGIN_OF_CHANNEL * channels
-    return variances > threshold, xp.asarray(frequencies)[gains.argmax(-1)] / cell
+    cycles = frequencies / cell[..., None]
+    best = (gains * xp.where(abs(cycles) > 0.5, ALIAS_DISCOUNT, 1)).argmax(-1)
+    return variances > threshold, xp.take_along_axis(cycles, best[..., None], axis=-1)[..., 0]
 
 
 def _misfit(estimate: Estimate) -> Array:

@@ -5,18 +5,19 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslra.backend.arrays import Array, known_values, namespace
+from jaxslra.backend.arrays import Array, is_tracing, known_values, namespace
 from jaxslra.backend.axes import Shared
-from jaxslra.backend.namespace import constant, evaluate_on_host
+from jaxslra.backend.namespace import blank_where, constant, evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.backend.settings import default_settings
-from jaxslra.engine.custom.function import Form
+from jaxslra.engine.custom.function import ColumnFunction, Form
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.model import as_function
 from jaxslra.inputs.parameters import Shapes, as_dict, labels
@@ -27,6 +28,12 @@ from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modes import HELD, SHOWN_CHANNELS
 from jaxslra.results.printing import Parts, with_complex_error
 from jaxslra.results.result import ModelFlags, Result, Run
+
+_DISAGREES = (
+    "With these times, `columns` no longer gives the fitted signal. Either a variable that it "
+    "reads has changed: restore it, or bind it with functools.partial before the fit. Or a value "
+    "depends on the other times, as in t - t.mean(): compute that part outside `columns`."
+)
 
 
 @pytree
@@ -102,7 +109,8 @@ class ModelFit(Result):
             Shaped like `signal`, with an entry for each time along the last axis.
 
         Raises:
-            ValueError: If `columns`, or an array that it closes over, has changed since the fit.
+            ValueError: If `columns` has changed since the fit, or if these times would change its
+                values at the fitted ones. Under a JAX transformation the result is NaN instead.
 
         Examples:
             >>> decay = lambda p, t: jax.numpy.stack([t**0, jax.numpy.exp(-p["rate"] * t)])
@@ -130,25 +138,46 @@ class ModelFit(Result):
 
     @default_settings
     def _at_times(self, formula: Callable[..., Any], t: Any, dtype: np.dtype, *more: Any) -> Any:
-        t = arguments.as_prediction_times(t, self.status.shape).astype(float)
-        self._check_unchanged()
-        function = as_function(self._columns.value, self._shapes, t if t.ndim else t[None])
-        shared = jax.tree.map(lambda leaf: Shared(leaf, 1), function)
-        length = self._samples + function.t.shape[-1]
-        return self._series(formula, *more, shared, length=length, dtype=dtype, scalar=not t.ndim)
+        """A formula of the function at the times `t`, if that still gives the fitted signal.
 
-    def _check_unchanged(self) -> None:
-        """Other times need a new trace, which would read a global variable anew."""
-        then = self._form.function
-        now = as_function(self._columns.value, self._shapes, then.t)
-        pairs = zip(*(map(known_values, own.constants) for own in (now, then)), strict=False)
-        known = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
-        changed = (np.any((new != old) & (old == old)) for new, old in known)
-        if now.program != then.program or any(changed):
+        The function gets `t` amid the fitted times. Columns that read all of their argument then
+        either give the right values, or show by changed ones that they cannot.
+        """
+        t = arguments.as_prediction_times(t, self.status.shape).astype(float)
+        new, own = t if t.ndim else t[None], cast(Array, self._form.function.t)
+        own = own if (known := known_values(own)) is None else known
+        xp = np if isinstance(new, np.ndarray) and isinstance(own, np.ndarray) else jnp
+        middle, count = self._samples // 2, new.shape[-1]
+        times, wanted, fitted = own, (0, count), (self._samples, self._samples)
+        if xp is not np or count != self._samples or (new != own).any():
+            new = xp.broadcast_to(new, (*own.shape[:-1], count))
+            times = xp.concatenate([own[..., :middle], new, own[..., middle:]], axis=-1)
+            wanted = fitted = middle, middle + count
+        function = jax.tree.map(lambda leaf: Shared(leaf, 1), self._function_at(times, t))
+        agrees = self._each(
+            model_formulas.agrees, function, self.signal, without=fitted, samples=times.shape[-1]
+        )
+        if (known := known_values(agrees)) is not None and not known.all():
+            raise ValueError(_DISAGREES)
+        static = {"dtype": dtype, "scalar": not t.ndim, "curve": formula, "part": wanted}
+        return self._series(_part, agrees, *more, function, length=times.shape[-1], **static)
+
+    def _function_at(self, times: Array, t: Array) -> ColumnFunction:
+        is_traced = is_tracing((self, t))
+        try:
+            function = as_function(self._columns.value, self._shapes, times, is_traced)
+        except (TypeError, ValueError) as error:
+            if times.shape[-1] == self._samples or isinstance(
+                error.__cause__, jax.errors.UnexpectedTracerError
+            ):
+                raise
             raise ValueError(
-                "`columns` no longer computes what was fitted: a variable that it reads has "
-                "changed. Restore it, or bind its value with functools.partial before the fit."
-            )
+                f"`columns` works for the {self._samples} fitted times only, as when it closes "
+                "over an array of that length. Compute that array from `t`."
+            ) from error
+        if function.count != self._form.function.count:
+            raise ValueError(_DISAGREES)
+        return function
 
     @property
     def _marked_form(self) -> Form:
@@ -231,6 +260,16 @@ class ModelFit(Result):
             "`effort`."
         )
         return [coarse] * bool(share < 1)
+
+
+def _part(
+    estimate: Estimate,
+    agrees: Array,
+    *more: Any,
+    curve: Callable[..., Array],
+    part: tuple[int, int],
+) -> Array:
+    return blank_where(~agrees, curve(estimate, *more)[..., slice(*part)])
 
 
 def _params(estimate: Estimate, shapes: Shapes) -> dict[str, Array]:

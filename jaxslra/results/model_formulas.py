@@ -17,6 +17,8 @@ from jaxslra.results.covariance import Covariance, Jacobian
 
 # A value whose error is this many times what it would be with all others known is not determined.
 INFLATION = 1e9
+# The same columns, compiled for another length, differ by far less than this share of their size.
+AGREEMENT = 1e-9
 
 
 class Errors(NamedTuple):
@@ -42,6 +44,22 @@ def components(estimate: Estimate[ColumnModel], function: ColumnFunction) -> Arr
 def predict(estimate: Estimate[ColumnModel], function: ColumnFunction) -> Array:
     """The signal at the function's times, (..., channels, n)."""
     return components(estimate, function).sum(-2)
+
+
+def agrees(
+    estimate: Estimate[ColumnModel],
+    function: ColumnFunction,
+    signal: Array,
+    without: tuple[int, int],
+) -> Array:
+    """Whether a function gives the fit's signal, at all its times but a slice of them."""
+    estimate, function, signal = constant((estimate, function, signal))
+    xp, parts = namespace(signal), components(estimate, function)
+    parts = xp.concatenate([parts[..., : without[0]], parts[..., without[1] :]], axis=-1)
+    miss = abs(parts.sum(-2) - signal.reshape(estimate.observed.shape))
+    share = max(AGREEMENT, float(jnp.finfo(signal.dtype).eps))
+    allowed = share * abs(parts).sum(-2).max((-2, -1))
+    return (miss.max((-2, -1)) <= allowed) | estimate.has_failed
 
 
 def predict_errors(estimate: Estimate[ColumnModel], form: Form, function: ColumnFunction) -> Array:

@@ -1,9 +1,7 @@
 """The search of `fit_model`: scan the parameters that have no start, and descend from the best.
 
-A parameter is scanned by arc length: the angle through which it turns the columns out of their
-span. Even steps in that angle are even in a frequency, and geometric in a decay rate. One or two
-parameters get a grid. More get quasi-random points, and then one group after another is scanned
-again from the best fit, which exchanges a line as the moves of `fit` exchange a mode.
+One or two parameters get a grid. More get quasi-random points, and then one group after another is
+scanned again from the best fit, which exchanges a line as the moves of `fit` exchange a mode.
 """
 
 from collections.abc import Callable
@@ -16,10 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.axes import expect, record
 from jaxslra.backend.control import cond, fori_loop, placeholder, while_loop
-from jaxslra.backend.precision import TINY
+from jaxslra.backend.precision import EPS
 from jaxslra.engine.custom.amplitudes import gram_matrices, positive_columns, solve
-from jaxslra.engine.custom.basis import CustomBasis, CustomChannel, Geometry
-from jaxslra.engine.custom.function import Custom, Form
+from jaxslra.engine.custom.basis import CustomBasis, CustomChannel
+from jaxslra.engine.custom.function import Custom
 from jaxslra.engine.local_model import Amplitudes
 from jaxslra.engine.shell import Engine, Point
 from jaxslra.model.data import Data
@@ -27,46 +25,9 @@ from jaxslra.model.estimate import Scanned, ScannedGrid
 from jaxslra.model.problem import Problem
 from jaxslra.search.base import Search, challenge
 from jaxslra.search.newton import Descent
+from jaxslra.search.ranges import Ranges
 from jaxslra.search.stopping import Stopping
 from jaxslra.search.tuning import PARAMETERS
-
-
-class Ranges(NamedTuple):
-    """The searched parameters, each with a table of its arc length."""
-
-    which: np.ndarray
-    nodes: jax.Array  # (d, count), from each parameter's lower limit to its upper one
-    shares: jax.Array  # of the arc length, up to each node
-    cells: jax.Array  # (d,): how many steps the columns demand
-
-    @classmethod
-    def of(cls, form: Form, start: jax.Array, which: np.ndarray, problem: Problem) -> "Ranges":
-        nodes, d = _nodes(form.low[which], form.high[which]), len(which)
-        middles = (nodes[:, 1:] + nodes[:, :-1]) / 2
-        # The other parameters take a low, a middle and a high value, since they change the speed.
-        levels = middles[:, np.array([1, 3, 5] if d > 1 else [3]) * middles.shape[1] // 6]
-        grids = np.indices((d, middles.shape[1], levels.shape[1])).reshape(3, -1)
-
-        def speed(index: jax.Array) -> jax.Array:
-            own, place, level = index
-            point = start.at[which].set(levels[:, level].at[own].set(middles[own, place]))
-            change = 1.0 * (np.arange(len(start)) == jnp.asarray(which)[own])
-            columns, slope = jax.jvp(form.function, (point,), (change,))
-            return Geometry.of(form, columns, slope[None], problem).speeds[0]
-
-        speeds = jax.lax.map(speed, grids.T).reshape(*middles.shape, -1)
-        pieces = jnp.where(jnp.isfinite(speeds), speeds, 0).max(axis=2) * jnp.diff(nodes)
-        # A little of the length is spread evenly, so that no part of a range is left out.
-        pieces += PARAMETERS.even_share * pieces.mean(axis=1, keepdims=True) + TINY
-        lengths = jnp.pad(jnp.cumsum(pieces, axis=1), ((0, 0), (1, 0)))
-        cells = jnp.maximum(jnp.ceil(lengths[:, -1] / PARAMETERS.step), PARAMETERS.least_cells)
-        return cls(which, nodes, lengths / lengths[:, -1:], cells)
-
-    def points(self, base: jax.Array, places: jax.Array, moving: jax.Array) -> jax.Array:
-        """`base`, with its `moving` parameters at these shares (count, d) of their arc lengths."""
-        values = jax.vmap(jnp.interp, (1, 0, 0), 1)(places, self.shares, self.nodes)
-        values = jnp.where(moving[None], values, base[self.which][None])
-        return jnp.tile(base, (len(places), 1)).at[:, self.which].set(values)
 
 
 class _Scan(NamedTuple):
@@ -92,6 +53,20 @@ class _State(NamedTuple):
 @record
 class ModelEngine(Engine[jax.Array, CustomBasis, CustomBasis]):
     """The cost as a function of the user's parameters."""
+
+    @jax.jit
+    def evaluate(self, trial: jax.Array) -> Point[CustomBasis]:
+        """A parameter far from zero, such as a Unix time, moves in coarse steps.
+
+        The part of the residual that only a finer step could remove is rounding.
+        """
+        point = super().evaluate(trial)
+        units, model = point.chart.units, point.model
+        finest = EPS * abs(trial) / jnp.where(units > 0, units, np.inf)
+        rounding = jnp.linalg.norm(model.jacobian, axis=0) @ finest
+        return point._replace(
+            model=model._replace(tangent=jnp.maximum(model.tangent - rounding, 0))
+        )
 
     def basis(self, trial: jax.Array) -> CustomBasis:
         return CustomBasis.of(expect(self.problem.observation, Custom).form, trial, self.problem)
@@ -189,25 +164,13 @@ def _search(
     return best, ScannedGrid(jnp.minimum(budget / demanded, 1))
 
 
-def _nodes(low: jax.Array, high: jax.Array) -> jax.Array:
-    """Even steps over each range, and geometric ones towards the end that is nearer to zero."""
-    steps = np.linspace(0, 1, PARAMETERS.nodes)[None]
-    low, high = low[:, None], high[:, None]
-    least = jnp.minimum(abs(low), abs(high))
-    ratio = jnp.where(low * high > 0, (high - low) / least + 1, PARAMETERS.depth)
-    geometric = jnp.where(ratio > 1, jnp.expm1(steps * jnp.log(ratio)) / (ratio - 1), steps)
-    ends = jnp.where(
-        abs(low) <= abs(high), low + (high - low) * geometric, high - (high - low) * geometric
-    )
-    nodes = jnp.sort(jnp.hstack([low + (high - low) * steps, ends[:, 1:-1]]), axis=1)
-    return jnp.clip(nodes, low, high)
-
-
 def _grid(ranges: Ranges, budget: int) -> _Scan:
     """The grid that the columns demand, or a coarser one within the budget."""
     d = len(ranges.which)
     shrink = jnp.minimum(budget / ranges.cells.prod(), 1) ** (1 / d)
-    cells = jnp.clip(jnp.floor(ranges.cells * shrink), 2, budget).astype(int)
+    spare = min(PARAMETERS.blind_cells, int(PARAMETERS.blind_share * budget))
+    cells = jnp.where(ranges.is_blind, jnp.maximum(2 * ranges.cells, spare), ranges.cells)
+    cells = jnp.clip(jnp.floor(cells * shrink), 2, budget).astype(int)
     # Two like parameters must not meet, where their columns would be one.
     offsets = np.array([0.5] if d == 1 else [0.3, 0.7])
 

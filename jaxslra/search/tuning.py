@@ -162,6 +162,17 @@ class ParameterTuning(NamedTuple):
     nodes: int = 13
     depth: float = 1e6
     even_share: float = 0.1
+    # So many of the sample times are nodes too.
+    time_nodes: int = 128
+    # Columns jump where they turn by this many times what their slopes explain, and by more than
+    # one sample of a million would. A range with jumps gets so many cells for each sample.
+    jump_ratio: float = 4.0
+    least_jump: float = 1e-3
+    cells_for_a_jump: int = 4
+    # A single range in which columns jump or vanish gets so many cells, up to a share of
+    # the budget.
+    blind_cells: int = 2**15
+    blind_share: float = 1 / 8
     # The entries of columns that one scan may compute, which take some seconds; and the least
     # points that it may take. Each effort scales the first, and the candidates by the power 2/3.
     entries: int = 400_000_000

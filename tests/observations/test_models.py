@@ -171,6 +171,7 @@ def test_a_range_too_large_to_scan_is_said_to_be_so(monkeypatch):
         jaxslra.search.tuning.ParameterTuning(entries=10**6),
     )
     result = jaxslra.fit_model(X, harmonics, {"f": Parameter(low=1, high=1e3)}, times=T)
+    assert not result.converged and "Narrow the limits" in result.message
     assert result.diagnostics().missed_peak and "too large to scan" in repr(result)
 
 

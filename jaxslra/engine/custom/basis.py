@@ -73,7 +73,10 @@ class CustomBasis(Basis[ColumnModel], Chart[jax.Array]):
             scaled = columns / geometry.sizes[:, None]
             used = positive_columns(gram_matrices(problem, scaled[None], real_amplitudes=True)).T
         # Where a column barely turns, as in a flat tail, a parameter's own size is the better unit.
-        extent = jnp.minimum(form.high - form.low, CUSTOM.longest_unit * (abs(parameters) + 1))
+        size = jnp.maximum(abs(parameters), abs(expect(problem.observation, Custom).start))
+        extent = jnp.minimum(
+            form.high - form.low, CUSTOM.longest_unit * jnp.where(size > 0, size, np.inf)
+        )
         units = jnp.where(geometry.speeds == 0, 0, jnp.minimum(1 / geometry.speeds, extent))
         return cls(parameters, units, geometry.sizes, used, form.low, form.high)
 

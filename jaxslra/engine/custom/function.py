@@ -24,6 +24,8 @@ class ColumnFunction:
     program: TracedFunction = static()
     constants: tuple[jax.Array, ...] = array("entry")  # what the user's function closes over
     t: jax.Array = array("time")
+    may_hold_zero: bool = static()  # whether any of `t` is zero, or may be
+    has_second_derivative: bool = static()
 
     @property
     def count(self) -> int:
@@ -36,24 +38,34 @@ class ColumnFunction:
 
     @jax.jit
     def __call__(self, parameters: jax.Array) -> jax.Array:
-        """Z, with the derivative from the right at t = 0 where a power has none.
+        """Z. If the function has no second derivative in the parameters, that counts as zero."""
+        if self.has_second_derivative:
+            return self._from_the_right(parameters)
+        here = jax.lax.stop_gradient(parameters)
+        slopes = jax.lax.stop_gradient(self).slopes(here)
+        return self._from_the_right(here) + jnp.tensordot(parameters - here, slopes, 1)
+
+    @jax.jit
+    def slopes(self, parameters: jax.Array) -> jax.Array:
+        """∂Z/∂p, of shape (parameters, columns, n)."""
+        if not self.has_second_derivative:
+            self, parameters = jax.lax.stop_gradient((self, parameters))
+        return jax.vmap(lambda change: jax.jvp(self._from_the_right, (parameters,), (change,))[1])(
+            jnp.eye(len(parameters))
+        )
+
+    def _from_the_right(self, parameters: jax.Array) -> jax.Array:
+        """Z, with the derivative from just after t = 0 in the place of that at t = 0.
 
         Automatic differentiation gives 0·∞ there for a column such as exp(-(t/τ)^β).
         """
-        if " pow " not in self.program.text and "sqrt" not in self.program.text:
+        if not self.may_hold_zero:
             return self.values(parameters)
         exact = jax.lax.stop_gradient(self).values(jax.lax.stop_gradient(parameters))
         t = self.t + jnp.where(self.t == 0, CUSTOM.after_zero, 0)
         nearby = self.program(self.constants, parameters, t)
         is_continuous = abs(nearby - exact) <= CUSTOM.jump * abs(exact).max(axis=1, keepdims=True)
         return with_derivative(exact, lambda: jnp.where(is_continuous, nearby, exact))
-
-    @jax.jit
-    def slopes(self, parameters: jax.Array) -> jax.Array:
-        """∂Z/∂p, of shape (parameters, columns, n)."""
-        return jax.vmap(lambda change: jax.jvp(self, (parameters,), (change,))[1])(
-            jnp.eye(len(parameters))
-        )
 
 
 @record
