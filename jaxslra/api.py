@@ -9,7 +9,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from jaxslra.backend.settings import default_settings
-from jaxslra.fitting import fit_data
+from jaxslra.fitting import as_fit, fit_data
 from jaxslra.inputs.arrays import check_option_names
 from jaxslra.inputs.bounds import Bounds
 from jaxslra.inputs.options import validate
@@ -95,7 +95,7 @@ def fit(
         >>> print(f"{fit.signal[45]:.6f} {2 + np.cos(0.3 * 45):.6f}")
         2.594921 2.594921
     """
-    return fit_data(*validate(x, rank, options=locals()), progress)
+    return fit_data(*validate(x, rank, options=locals()), progress, as_fit)
 
 
 @showing(FitOptions, fit)
@@ -121,7 +121,7 @@ def fit_multichannel(x: ArrayLike, rank: int, **options: Unpack[FitOptions]) -> 
         [[5.0, 1.0], [3.0, 2.0]]
     """
     given = with_defaults(options)
-    return fit_data(*validate(x, rank, given, multichannel=True), given["progress"])
+    return fit_data(*validate(x, rank, given, multichannel=True), given["progress"], as_fit)
 
 
 def with_defaults(options: Mapping[str, Any], allowed: Collection[str] = ()) -> dict[str, Any]:

@@ -103,7 +103,14 @@ def fit_ar(x: ArrayLike, rank: int, order: int, **options: Unpack[FitOptions]) -
     require_cascade(data, "fit_ar")
     require_squared_loss(data, "fit_ar")
     check_noise_order(data, order)
-    return fit_data(data, layout, given["progress"], _stages(order), _solve_traced, _present)
+    return fit_data(
+        data,
+        layout,
+        given["progress"],
+        _present,
+        stages=_stages(order),
+        traced_solver=_solve_traced,
+    )
 
 
 @functools.cache

@@ -11,14 +11,17 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, Tree, detached, namespace
 from jaxslra.backend.axes import Axes, expect, map_with_axes
+from jaxslra.backend.batching import any_in_batch, where_each
 from jaxslra.backend.compilation import Program, is_direct
+from jaxslra.backend.control import cond
 from jaxslra.backend.host import to_device, to_host
 from jaxslra.backend.namespace import blank_where, constant, constant_where_huge, possibly
 from jaxslra.backend.terminal import progress_bar
@@ -33,7 +36,7 @@ from jaxslra.model.status import Call, Status
 from jaxslra.model.weights import Autoregressive, Diagonal
 from jaxslra.results.diagnostics import is_exact
 from jaxslra.results.fit import Fit
-from jaxslra.solve.direct import solve_direct
+from jaxslra.solve.direct import solve_direct, solve_some
 from jaxslra.solve.schedule import Stages
 from jaxslra.solve.solution import Solution
 from jaxslra.solve.traced import solve_traced
@@ -42,35 +45,85 @@ from jaxslra.solver_choice import stages_for
 Result = TypeVar("Result")
 
 
+class Solve(Protocol):
+    """Fits a batch, in the way that suits the call."""
+
+    def __call__(
+        self, data: Data, wanted: Array = None, otherwise: Solution | None = None
+    ) -> Solution:
+        """The solution of each series; or of those `wanted`, with `otherwise` for the rest."""
+
+
+# From the means to fit a batch to what a call presents, by one fit or by several.
+Strategy = Callable[[Solve, Data, Layout], Any]
+Presenter = Callable[[Data, Layout, Any], Result]
+
+
+def fit_once(solve: Solve, data: Data, layout: Layout) -> Solution:
+    """The plainest `Strategy`."""
+    return solve(data)
+
+
 def fit_data(
     data: Data,
     layout: Layout,
     progress: bool,
+    present: Presenter[Result],
+    strategy: Strategy = fit_once,
     stages: Stages | None = None,
     traced_solver: Callable[[Data, Stages], Solution] = solve_traced,
-    present: Callable[[Data, Layout, Solution], Result] | None = None,
-) -> Any:
-    """Solve, and present the solution as a `Fit` or as `present` does."""
-    stages = stages or stages_for(data)
-    presenter: Callable[..., Any] = present or as_fit
+    fits: int = 1,
+) -> Result:
+    """The result that `present` makes of what `strategy` finds.
+
+    Args:
+        data: The checked arguments.
+        layout: How the user's arrays relate to them.
+        progress: Whether a terminal may get a progress bar.
+        present: Makes the result.
+        strategy: Decides which fits to run.
+        stages: Those of each fit, if not the ones that `solver_choice.py` gives.
+        traced_solver: Runs them inside a JAX program.
+        fits: About how many fits a series takes, for the progress bar.
+    """
     if not is_direct((data, layout)):
-        return _fit_traced(*detached((data, layout)), stages, traced_solver, presenter)
+        return _fit_traced(*detached((data, layout)), present, strategy, stages, traced_solver)
     # NumPy pads the data and presents the result, since JAX would compile for each shape.
     data, layout = to_host((data, layout))
-    with progress_bar("fit", math.prod(data.batch), progress) as advance:
-        solution = solve_direct(data, stages, advance)
-    return to_device(presenter(data, layout, solution))
+    with progress_bar("fit", fits * math.prod(data.batch), progress) as advance:
+
+        def solve(data: Data, wanted: Array = None, otherwise: Solution | None = None) -> Solution:
+            own = stages or stages_for(data)
+            if otherwise is None:
+                return solve_direct(data, own, advance)
+            return solve_some(data, own, wanted, otherwise)
+
+        found = strategy(solve, data, layout)
+    return to_device(present(data, layout, found))
 
 
-@functools.partial(Program, static=(2, 3, 4))
+@functools.partial(Program, static=(2, 3, 4, 5))
 def _fit_traced(
     data: Data,
     layout: Layout,
-    stages: Stages,
+    present: Presenter[Any],
+    strategy: Strategy,
+    stages: Stages | None,
     solver: Callable[[Data, Stages], Solution],
-    present: Callable[[Data, Layout, Solution], Result],
-) -> Result:
-    return present(data, layout, solver(data, stages))
+) -> Any:
+    def solve(data: Data, wanted: Array = None, otherwise: Solution | None = None) -> Solution:
+        if otherwise is None:
+            return solver(data, stages or stages_for(data))
+        # A series with no samples takes next to no time.
+        some = replace(data, x=jnp.where(wanted[..., None, None], data.x, np.nan))
+        return cond(
+            any_in_batch(wanted),
+            lambda: where_each(wanted, solve(some), otherwise),
+            lambda: otherwise,
+            like=data,
+        )
+
+    return present(data, layout, strategy(solve, data, layout))
 
 
 def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
@@ -145,6 +198,7 @@ def _estimate(
     weights = data.weights if solution.weights is None else solution.weights
     weights = for_each(weights, data.x.shape[:-1])
     observed = ~xp.isnan(data.x)
+    observed = observed if solution.left_out is None else observed & ~solution.left_out
     if isinstance(weights, Diagonal | Autoregressive):
         diagonal = weights.values if isinstance(weights, Diagonal) else weights.modulation
         observed = observed if diagonal is None else observed & (diagonal != 0)

@@ -45,7 +45,7 @@ class ResponseOptions(FitOptions, total=False):
     """Those, and the ones that describe a response."""
 
     offset: bool
-    feedthrough: bool
+    feedthrough: bool | None
     transient: bool
     delay: ArrayLike | tuple[ArrayLike, ArrayLike] | None
     periodic: bool

@@ -201,7 +201,7 @@ def test_the_papers_objects():
 SECOND_RELEASE = {
     "fit": "x, rank, *, dt=None, times=None, stable=False, bounds=None, loss='squared', "
     "loss_scale=None, progress=True",
-    "fit_response": "x, input, rank, *, offset=False, feedthrough=False, transient=False, "
+    "fit_response": "x, input, rank, *, offset=False, feedthrough=None, transient=False, "
     "multichannel=False",
     "plot": "fit, x, dt=None, *, forecast=None",
     "Bounds": "*, frequency=None, damping=None",

@@ -6,6 +6,7 @@ that closes over them. As arguments they are data like any other.
 
 import dataclasses
 import enum
+import inspect
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self
 
@@ -177,11 +178,14 @@ def _parts(value: Any) -> Iterator[Hashable]:
         "jax."
     ):
         # In newer JAX some operations are objects, with settings of their own.
-        yield type(value)
+        yield type(value).__qualname__
         yield from _parts(list(value.params.values()))
     else:
         is_code = callable(value) or hasattr(value, "call_wrapped")
-        is_code &= not isinstance(value, jax.sharding.Mesh)
+        is_jaxs_own = inspect.isfunction(value) and value.__module__.startswith("jax.")
+        is_code &= not (
+            isinstance(value, jax.sharding.Mesh) or (is_jaxs_own and not value.__closure__)
+        )
         yield value if isinstance(value, Hashable) and not is_code else _Python.OTHER
 
 

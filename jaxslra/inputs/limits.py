@@ -80,3 +80,13 @@ def check_columns(n: int, columns: int, caller: str) -> None:
             f"{caller} would hold {columns:,} columns of {n:,} samples, above the limit of "
             f"{MAX_ENTRIES:,} entries. Take fewer terms, or a shorter series."
         )
+
+
+def check_states(states: int, series: int) -> None:
+    """Raise if the state matrices of a batch would need more than about a gigabyte."""
+    if series * states**2 > MAX_ENTRIES:
+        raise ValueError(
+            f"With a state for each sample of the delay, A would have {series * states**2:,} "
+            f"entries, above the limit of {MAX_ENTRIES:,}. Shift the input by the whole samples of "
+            "the delay and fit again, or use `simulate`."
+        )

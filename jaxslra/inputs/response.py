@@ -21,7 +21,7 @@ from jaxslra.model.problem import enough_samples
 # The options that a response has beyond those of `fit`, with their defaults.
 RESPONSE_OPTIONS: dict[str, Any] = {
     "offset": False,
-    "feedthrough": False,
+    "feedthrough": None,
     "transient": False,
     "delay": None,
     "periodic": False,
@@ -38,9 +38,12 @@ def validate_response(
     rank_name: str = "rank",
 ) -> tuple[Data, Layout]:
     """The data for the response `x`, given `RESPONSE_OPTIONS` and every option of `fit`."""
+    is_open = options["feedthrough"] is None
+    options = {**options, "feedthrough": False} if is_open else options
     flags: dict[str, Any] = {
         name: as_flag(options[name], name) for name in RESPONSE_OPTIONS if name != "delay"
     }
+    flags["may_add_feedthrough"] = is_open and options["delay"] is None
     multi_input = flags.pop("multi_input")
     if flags["periodic"]:  # only a stable system has a steady state
         options = {**options, "stable": True}

@@ -10,7 +10,7 @@ from jaxslra.backend.namespace import constant
 
 
 class Drive(NamedTuple):
-    """An input u along the last axis. Before its first sample it is zero, or else it repeats."""
+    """An input u along the last axis. Before its first sample it is zero, unless it repeats."""
 
     values: Array
     period: Array | None = None  # one number, in samples
@@ -29,11 +29,18 @@ class Drive(NamedTuple):
             return self
         return self._replace(values=self.at(np.arange(self.values.shape[-1]) - lag))
 
-    def delayed(self, delay: Array, cell: Array | None = None) -> tuple["Drive", "Drive"]:
+    def delayed(
+        self, delay: Array, cell: Array | None = None, holds: bool = False
+    ) -> tuple["Drive", "Drive"]:
         """u(n - delay) by linear interpolation, and its derivative in the delay.
 
         Both hold for delays from the whole number `cell` to the next. By default that is the floor.
+        If the input `holds`, it has its first value before its first sample.
         """
+        if holds:
+            start = self.values[..., :1]
+            moved, slope = Drive(self.values - start).delayed(delay, cell)
+            return Drive(moved.values + start), slope
         cell = namespace(self.values).floor(constant(delay)) if cell is None else cell
         early, late = (self.later(cell.astype(int) + k).values for k in (0, 1))
         slope = late - early
@@ -52,6 +59,18 @@ class Drive(NamedTuple):
         """The adjoint of `convolve`."""
         pulled = correlate(series, self.values)
         return pulled if self.period is None else pulled + convolve(series, self._past.conj())
+
+    def convolve_backward(self, response: Array, end: Array) -> Array:
+        """-Σ u[m]·response[end + n - m] over n < m < `end`: a growing mode, run back from there.
+
+        It differs from the convolution with response[end + k] only by a free response, but it does
+        not grow.
+        """
+        return -correlate(response, self._replace(period=end)._past.conj())
+
+    def correlate_backward(self, series: Array, end: Array) -> Array:
+        """The adjoint of `convolve_backward`."""
+        return -convolve(series, self._replace(period=end)._past.conj())
 
     @property
     def _past(self) -> Array:

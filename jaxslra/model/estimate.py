@@ -44,7 +44,15 @@ class ScannedGrid:
     share: jax.Array  # of the points that the columns demand
 
 
-Scanned = ScannedBand | ScannedGrid | None
+@record
+class ScannedDelays:
+    """The best fits in the cells before and after that of a fitted delay."""
+
+    offsets: jax.Array = array("side")  # from the fitted delay, in samples
+    rises: jax.Array = array("side")  # of the cost, as shares of it
+
+
+Scanned = ScannedBand | ScannedGrid | ScannedDelays | None
 
 
 @record

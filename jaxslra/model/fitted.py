@@ -67,6 +67,11 @@ class StateSpace(Fitted):
     held: jax.Array = array("slot", "coordinate")
     first: jax.Array  # the first and the last observed sample, as floats
     last: jax.Array
+    anchor: jax.Array | None = None  # the time that backward states count from, unless it is `last`
+
+    @property
+    def backward_origin(self) -> jax.Array:
+        return self.last if self.anchor is None else self.anchor
 
     @property
     def rank(self) -> Array:

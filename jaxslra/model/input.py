@@ -15,16 +15,19 @@ from jaxslra.model.drive import Drive
 from jaxslra.model.observation import Observation, Window
 from jaxslra.model.status import Status
 
+# A delay this close to a whole number of samples is one, but for the rounding of `dt` or of a fit.
+WHOLE_DELAY = 1e-8
+
 
 @record
 class Input(Observation):
     """x is the response of the modes to known inputs, plus any of three further terms."""
 
-    has_coloured_noise = True
-
     values: jax.Array = array("channel", "input", "time")
     offset: bool = static(default=False)
     feedthrough: bool = static(default=False)
+    # Whether the feedthrough is only left out until the data demand it.
+    may_add_feedthrough: bool = static(default=False)
     transient: bool = static(default=False)
     periodic: bool = static(default=False)
     delay: jax.Array = array(default=None)  # in samples, unless there is none
@@ -54,8 +57,13 @@ class Input(Observation):
 
     def drive(self) -> Drive:
         """The inputs after their delay."""
-        drive = Drive(self.values, self.period)
-        return drive if self.delay is None else drive.delayed(self.delay)[0]
+        return (
+            Drive(self.values, self.period) if self.delay is None else self.delayed(self.delay)[0]
+        )
+
+    def delayed(self, delay: Array, cell: Array | None = None) -> tuple[Drive, Drive]:
+        """The inputs after another delay, and their slope in it. See `Drive.delayed`."""
+        return Drive(self.values, self.period).delayed(delay, cell, holds=self.transient)
 
     def plain_columns(self, drive: Drive) -> jax.Array:
         """The columns of the feedthrough and the offset, if fitted: (..., count, n)."""

@@ -40,8 +40,6 @@ class Observation:
 
     plane: ClassVar[Plane] = Factors  # in which its poles are written
     padding: ClassVar[Padding] = Padding.FINE
-    # Whether to allow for correlated noise when ranks are compared.
-    has_coloured_noise: ClassVar[bool] = False
 
     def prepared(
         self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array

@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.arrays import take_clipped
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.conjugate_gradients import conjugate_gradients
 from jaxslra.backend.control import cond, over_channels
 from jaxslra.backend.convolution import correlate
-from jaxslra.backend.linalg import abs2
+from jaxslra.backend.linalg import abs2, adjoint
 from jaxslra.backend.precision import TINY
+from jaxslra.engine.local_model import factorise
 from jaxslra.model.drive import Drive
+from jaxslra.model.glrr import finite_glrr
+from jaxslra.model.poles import Poles
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Weights
 from jaxslra.observations.tuning import STARTS
+from jaxslra.search.kernel import poles_of_relation
 from jaxslra.search.spectrum import fft_size
 
 
@@ -48,6 +53,30 @@ def impulse_response(problem: Problem, drive: Drive, offset: bool) -> tuple[jax.
     response = over_channels(channel, problem.x, problem.weights, drive.values)
     response = response.reshape(-1, problem.n)
     return response / (jnp.abs(response).max() + TINY), lags
+
+
+def arx_poles(problem: Problem, drive: Drive) -> Poles:
+    """The poles of the difference equation that the outputs and inputs come nearest to obeying."""
+    slots, observed = problem.config.max_rank, problem.weights.observed
+    lag, index = np.arange(slots + 1)[:, None], jnp.arange(problem.n)[None]
+    is_used = lag <= problem.rank
+
+    def in_channel(x: jax.Array, observed: jax.Array, inputs: jax.Array) -> jax.Array:
+        """The Gram matrix of the outputs' lags, less what the inputs and a constant explain."""
+        is_whole = (take_clipped(observed, index + lag) | ~is_used).all(axis=0)
+        is_whole &= index[0] + problem.rank < problem.length
+        lagged = take_clipped(jnp.concatenate([inputs, x[None]]), index + lag) * is_used[None]
+        rows = jnp.concatenate([jnp.ones_like(x)[None], lagged.reshape(-1, problem.n)])
+        upper = factorise((rows * is_whole[None]).T, len(rows))[-slots - 1 :, -slots - 1 :]
+        return adjoint(upper) @ upper
+
+    gram = over_channels(in_channel, problem.x, observed, drive.values).sum(axis=0)
+    is_free, leading = lag < problem.rank, lag[:, 0] == problem.rank
+    system = jnp.where(is_free & is_free.T, gram, jnp.eye(slots + 1))
+    glrr = jnp.linalg.solve(
+        system, jnp.where(is_free[:, 0], -gram @ leading.astype(float), leading)
+    )
+    return poles_of_relation(finite_glrr(glrr), problem.rank)
 
 
 def response_gains(

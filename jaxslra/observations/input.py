@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxslra.backend.axes import expect, record
+from jaxslra.backend.control import select
 from jaxslra.backend.linalg import abs2
 from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.cascade.chart import cascade_chart
@@ -12,10 +13,11 @@ from jaxslra.engine.protocol import ModalChart, PoleChart, Trial
 from jaxslra.engine.response.basis import ResponseBasis
 from jaxslra.engine.response.columns import ResponseChannel
 from jaxslra.engine.shell import ChartOfModes, ModalEngine, Point, Span
+from jaxslra.model.data import Data
 from jaxslra.model.input import Input
 from jaxslra.model.poles import UNUSED, Poles
 from jaxslra.model.problem import Problem
-from jaxslra.observations.deconvolution import impulse_response, response_gains
+from jaxslra.observations.deconvolution import arx_poles, impulse_response, response_gains
 from jaxslra.observations.tuning import STARTS
 from jaxslra.search.bounded_moves import BoxFactors
 from jaxslra.search.scanner import EvenSeries
@@ -27,10 +29,14 @@ class DrivenEngine(ModalEngine[Trial, Span, ChartOfModes]):
     """An engine whose channels have several amplitudes for each pole, and some for none."""
 
     def determines(self, chart: ModalChart, amplitudes: Amplitudes) -> jax.Array:
-        used = jnp.tile(chart.modes.poles.role != UNUSED, _source(self.problem).modal_terms)
+        """A transient may have died away before the first observed sample, and does not count."""
+        source, used = _source(self.problem), chart.modes.poles.role != UNUSED
+        used = jnp.concatenate([used] * source.inputs + [used & False] * source.transient)
         used = jnp.pad(used, (0, amplitudes.values.shape[1] - len(used)), constant_values=True)
         largest = STARTS.largest_gain**2 * abs2(self.problem.x).sum()
-        return are_determined(amplitudes, used) & (abs2(amplitudes.values).sum() <= largest)
+        return are_determined(amplitudes, used) & (
+            abs2(amplitudes.values * used[None]).sum() <= largest
+        )
 
     def removal_costs(self, point: Point[ModalChart]) -> jax.Array:
         """Each term counts as a channel, which ignores that the terms are correlated."""
@@ -63,6 +69,15 @@ class ResponseSearch(ModeSearch):
     def engine(self, problem: Problem) -> ModalEngine:
         sources = _source(problem).for_each_channel()
         return ResponseEngine.of(problem, ResponseChannel(problem.x, problem.weights, sources))
+
+    def first_hint(self, data: Data, problem: Problem) -> Poles:
+        """An impulse response shows no unstable pole, but the equation of an ARX model does."""
+        hint = super().first_hint(data, problem)
+        if data.has_start or not _source(problem).transient:
+            return hint
+        return select(
+            (hint.role != UNUSED).any(), hint, arx_poles(problem, _source(problem).drive())
+        )
 
     def has_sound_gains(self, problem: Problem) -> bool:
         """The scan takes several inputs for uncorrelated, which those of a closed loop are not."""

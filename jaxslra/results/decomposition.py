@@ -239,7 +239,9 @@ def state_modes(estimate: Estimate, fractions: Fractions) -> StateModes:
     return StateModes(
         rate=_rates(system, fractions.poles, is_uneven(estimate)),
         residue=residue,
-        origin=xp.where(system.backward, system.last[..., None], system.first[..., None]),
+        origin=xp.where(
+            system.backward, system.backward_origin[..., None], system.first[..., None]
+        ),
         conjugated=conjugated,
     )
 

@@ -86,7 +86,7 @@ def examine(estimate: Estimate) -> ResidualTests:
     has_peak, peak = _highest_peak(estimate)
     return ResidualTests(
         exact=~inexact,
-        correlation=xp.where(inexact, _correlation(estimate), 0),
+        correlation=xp.where(inexact, significant_correlation(estimate), 0),
         has_peak=inexact & has_peak,
         peak=peak if estimate.timing.dt is None else peak / estimate.timing.dt,
         misfit=_misfit(estimate),
@@ -117,7 +117,8 @@ def _is_exact(estimate: Estimate) -> Array:
     return estimate.cost <= (max(n + 8, SHORT, of_type) / (n + 8)) ** 2 * estimate.rounding_cost
 
 
-def _correlation(estimate: Estimate) -> Array:
+def significant_correlation(estimate: Estimate) -> Array:
+    """The correlation of nearby samples, or zero if chance explains it or it is too weak."""
     xp, correlation = namespace(estimate.scale), estimate.correlation
     samples, parameters = covariance.counts(estimate)
     # Each fitted parameter takes out a little of the noise, which correlates what is left.

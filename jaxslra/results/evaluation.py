@@ -125,7 +125,7 @@ def constant_if_overflowing(estimate: Estimate, steps: Array) -> Estimate:
     if xp is np:
         return estimate
     growth = system.poles.real if is_uneven(estimate) else exponents(system.poles).real
-    ahead = xp.max(steps - system.last, initial=0)
+    ahead = xp.max(steps - system.backward_origin, initial=0)
     behind = xp.max(system.first - steps, initial=0)
     outward, inward = (
         xp.where(system.backward, *ends) for ends in [(ahead, behind), (behind, ahead)]
@@ -247,8 +247,8 @@ def _walks(system: StateSpace, steps: Array, region: Region) -> tuple[Array, Arr
     time's distance from that end, and 1 for the times that the walk serves.
     """
     xp, labels = namespace(system.matrix), chain_labels(system)
-    after, before = steps - system.first[..., None], system.last[..., None] - steps
-    inside = xp.where((after >= 0) & (before >= 0), 1.0, 0.0)
+    after, before = steps - system.first[..., None], system.backward_origin[..., None] - steps
+    inside = xp.where((after >= 0) & (steps <= system.last[..., None]), 1.0, 0.0)
     wanted = {"inside": inside, "outside": 1 - inside}.get(region, 1.0)
     walks: list[tuple[float, Array, Array, Array]] = []
     for label, sign in _WALKS[region]:

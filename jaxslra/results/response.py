@@ -12,12 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxslra.backend.arrays import Array, known_values
 from jaxslra.backend.axes import Shared
-from jaxslra.backend.namespace import evaluate_on_host
+from jaxslra.backend.namespace import constant, evaluate_on_host, possibly
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.arrays import as_integer
+from jaxslra.inputs.limits import check_states
 from jaxslra.inputs.response import as_frequencies, as_input, with_input_axes
 from jaxslra.model.estimate import Estimate
+from jaxslra.model.input import WHOLE_DELAY
 from jaxslra.results import diagnostics, realization, transfer
+from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
 from jaxslra.results.modes import HELD, SHOWN_CHANNELS
@@ -27,6 +30,8 @@ from jaxslra.results.transfer import Plant
 
 # A pole that `stable=True` holds on the unit circle is there up to this rounding.
 ON_CIRCLE = 1e-12
+# A true integrator lies this many errors outside the circle in about one fit of 1000.
+UNSTABLE_ERRORS = 3.0
 
 
 @pytree
@@ -156,12 +161,16 @@ class Response(Modal):
         """`(A, B, C, D)`, with `x[n+1] = A·x[n] + B·u[n]` and `y[n] = C·x[n] + D·u[n]`.
 
         From a zero state it gives `simulate(u)` less the offset. The matrices are real for real
-        data, and `scipy.signal.dlsim` and python-control take them. There are `rank` states for
-        each input or for each output, whichever are fewer, and one for each sample of each input's
-        delay.
+        data. There are `rank` states for each input or for each output, whichever are fewer, and
+        one for each sample of each input's delay.
+
+        Other tools need the step too: `scipy.signal.dlsim((A, B, C, D, dt), u)`, or
+        `control.ss(A, B, C, D, dt)`. Without it, python-control makes a continuous system. Both
+        drop imaginary parts, so simulate a complex model with `simulate`.
 
         Raises:
-            ValueError: If the delay is negative or traced.
+            ValueError: If the delay is negative or traced, or so long that A would not fit in
+                memory.
 
         Examples:
             >>> u = np.random.default_rng(0).standard_normal(200)
@@ -180,14 +189,14 @@ class Response(Modal):
                 "The delay sets the number of states, so it cannot be traced. Call `state_space` "
                 "outside jax.jit, vmap and grad."
             )
-        if (delay < 0).any():
+        if (delay < -WHOLE_DELAY).any():
             raise ValueError(
                 "A negative delay lets the output lead the input, which no state space can "
                 "express. Move the input earlier, and fit again."
             )
-        return self._each(
-            realization.state_space, self._plant, taps=math.ceil(delay.max(initial=0))
-        )
+        taps = max(math.ceil(delay.max(initial=0) - WHOLE_DELAY), 0)
+        check_states((self._rank + taps) * self._plant.input.shape[-2], self.status.size)
+        return self._each(realization.state_space, self._plant, taps=taps, samples=taps**2)
 
     @property
     def _width(self) -> int:
@@ -215,12 +224,14 @@ class Response(Modal):
             )
             above.append(f"delay {with_error(float(delay), float(error))}{'†' * is_held}")
             notes += [HELD] * (is_held and HELD not in notes)
+        if jax.device_get(plant.terms.first_lag):
+            above.append("feedthrough: h[0] is free, and the modes hold from lag 1")
         if plant.terms.has_offset:
             offset = self._each(transfer.offset, plant, **host)[..., 0]
             error = self._each(transfer.offset_error, plant, **host)[..., 0]
             shown = map(with_complex_error, offset[:SHOWN_CHANNELS], error)
             above.append(f"offset {', '.join(shown)}{', ...' * (len(offset) > SHOWN_CHANNELS)}")
-        is_unstable = self._each(_is_unstable, run=evaluate_on_host)
+        is_unstable = self._each(_is_unstable, plant, **host)
         return above, rows, notes + [f"Warning: the model has {self._GROWING}"] * bool(is_unstable)
 
     def _sampling_notes(self) -> list[str]:
@@ -228,12 +239,21 @@ class Response(Modal):
         return super()._sampling_notes() + [paired] * self._plant.paired_inputs
 
 
-def _is_unstable(estimate: Estimate) -> Array:
-    return (abs(estimate.model.forward_poles().values) > 1 + ON_CIRCLE).any(-1)
+def _is_unstable(estimate: Estimate, plant: Plant) -> Array:
+    """Whether a pole lies outside the unit circle by more than its error explains."""
+    is_outside = (abs(estimate.model.forward_poles().values) > 1 + ON_CIRCLE).any(-1)
+    if not possibly(is_outside):
+        return is_outside
+    modes, errors = (
+        transfer.modes(*constant((estimate, plant)), TimeAxis(), e) for e in (False, True)
+    )
+    return is_outside & (-modes.damping > UNSTABLE_ERRORS * errors.damping).any(-1)
 
 
 def _flags(estimate: Estimate, plant: Plant) -> ModelFlags:
-    return ModelFlags(_is_unstable(estimate), has_unresolved(estimate, plant, transfer.modes))
+    return ModelFlags(
+        _is_unstable(estimate, plant), has_unresolved(estimate, plant, transfer.modes)
+    )
 
 
 def _curves(estimate: Estimate, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

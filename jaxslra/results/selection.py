@@ -19,7 +19,8 @@ class RankSelection(Printed):
     Attributes:
         rank: The chosen rank: an `int` for one known series, otherwise an array `(...)`.
         scores: Shape `(..., max_rank)`; `scores[k - 1]` is the BIC of rank k, and lower is better.
-            It is infinite for ranks below the number of `fixed_poles`.
+            It is infinite for ranks below the number of `fixed_poles`, and for orders of a
+            response that fail on held-out samples.
         fit: The `Fit` at the chosen rank, or with an `input` the `Response`. For a batch, or under
             a JAX transformation, its arrays are sized for `max_rank`, and the surplus poles are
             zero and carry no signal.
@@ -45,5 +46,5 @@ class RankSelection(Printed):
         count = np.sum(np.asarray(self.rank) == self.scores.shape[-1])
         which = f"For {count} series this" if np.ndim(self.rank) else "This"
         note = f"{which} is `max_rank` itself, so a higher rank may score better. "
-        note += "Raise `max_rank`. If that is chosen too, the noise is probably correlated."
+        note += "Raise `max_rank`."
         return [note] * bool(count)

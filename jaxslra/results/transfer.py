@@ -6,19 +6,24 @@ import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
-from jaxslra.backend.axes import record, static
-from jaxslra.backend.namespace import constant, lower_inverse, substitute
+from jaxslra.backend.axes import expect, record, static
+from jaxslra.backend.namespace import constant, lower_inverse, possibly, substitute, upper_inverse
 from jaxslra.backend.powers import powers
-from jaxslra.backend.precision import EPS
+from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.drive import Drive
-from jaxslra.model.estimate import Estimate
+from jaxslra.model.estimate import Estimate, ScannedDelays
 from jaxslra.model.fitted import ResponseModel, StateSpace
 from jaxslra.results import covariance, decomposition
 from jaxslra.results.covariance import Jacobian, halves, tangent_system
 from jaxslra.results.decomposition import TimeAxis
-from jaxslra.results.evaluation import constant_if_overflowing, map_states, outputs
+from jaxslra.results.evaluation import Region, constant_if_overflowing, map_states, outputs
 from jaxslra.results.modes import Modes
 from jaxslra.results.triangular import triangular_form
+
+# This share of the diagonal keeps the normal equations of the score test regular.
+SCORE_RIDGE = 1e-12
+# A rival delay fits about as well if it costs under this many variances more: four errors.
+RIVAL_RISE = 16.0
 
 
 @record
@@ -67,7 +72,14 @@ def delay(estimate: Estimate, plant: Plant, error: bool) -> Array:
     columns = jacobian(estimate, plant)
     last = np.eye(columns.shared.shape[-2])[:, -1:] + 0 * columns.shared[..., :1]
     spread = covariance.covariance(estimate, columns)
-    return dt * spread.errors(Jacobian(0 * columns.linear[..., :1], last))[0][..., 0, 0]
+    local = spread.errors(Jacobian(0 * columns.linear[..., :1], last))[0][..., 0, 0]
+    # A rival that costs k² variances more must lie within k errors. One within half a sample
+    # is the same minimum.
+    rivals = expect(constant(estimate.scanned), ScannedDelays)
+    rises = rivals.rises * covariance.degrees_of_freedom(estimate)[..., None]
+    is_rival = (abs(rivals.offsets) > 0.5) & (rises < RIVAL_RISE)
+    reach = xp.where(is_rival, abs(rivals.offsets) / xp.sqrt(xp.maximum(rises, 1)), 0).max(-1)
+    return dt * xp.where(reach > local, reach, local)
 
 
 def signal_errors(estimate: Estimate, plant: Plant) -> Array:
@@ -79,20 +91,36 @@ def signal_errors(estimate: Estimate, plant: Plant) -> Array:
 
 def impulse_response(estimate: Estimate, plant: Plant, steps: int) -> Array:
     """Shape (..., channels, [inputs,] steps)."""
-    return plant.as_given(_impulse_responses(estimate, plant, steps))
+    return plant.as_given(_impulse_responses(estimate, plant.terms, steps))
 
 
 def simulate(estimate: Estimate, plant: Plant, values: Array, transient: bool) -> Array:
     """The output for inputs of shape (..., channels or 1, inputs, m)."""
-    responses = _impulse_responses(estimate, plant, values.shape[-1])
-    output = _delayed(Drive(values), plant)[0].convolve(responses).sum(-2) + offset(estimate, plant)
-    if transient:
-        lags = (
-            namespace(output).arange(values.shape[-1], dtype=float)
-            + plant.terms.first_lag[..., None]
-        )
-        output = output + outputs(estimate, plant.terms.transient, lags, consecutive=True)
-    return output
+    terms, m = plant.terms, values.shape[-1]
+    drive, _ = _delayed(Drive(values), terms, holds=transient)
+    if not transient:
+        responses = _impulse_responses(estimate, terms, m)
+        return drive.convolve(responses).sum(-2) + offset(estimate, plant)
+
+    # The fitted input drives the growing modes backward in time, as it did in the fit. Only the
+    # difference from it drives them forward.
+    xp, n, system = namespace(estimate.scale), plant.input.shape[-1], estimate.model
+    backward, lag = system.backward[..., None, None, :], terms.first_lag[..., None, None, None]
+    steady = replace(terms, modal=terms.modal * ~backward)
+    growing = replace(terms, modal=terms.modal * backward, feedthrough=0 * terms.feedthrough)
+    fitted, end = _delayed(Drive(plant.input), terms, holds=True)[0].later(lag), _end(system)
+    difference = drive.later(lag).values - _resized(
+        xp.where(np.arange(n) < end, fitted.values, 0), m
+    )
+    plain, lags = _from_last(estimate), xp.arange(max(m, n), dtype=float) + lag[..., 0, 0]
+    behind = _modal_series(plain, growing.modal, lags[..., :n], "inside")
+    forced = drive.convolve(_impulse_responses(estimate, steady, m))
+    forced = forced + Drive(difference).convolve(
+        _modal_series(estimate, growing.modal, lags[..., :m])
+    )
+    forced = forced + _resized(fitted.convolve_backward(behind, end), m)
+    free = outputs(plain, terms.transient, lags[..., :m], consecutive=True)
+    return forced.sum(-2) + free + offset(estimate, plant)
 
 
 def frequency_response(estimate: Estimate, plant: Plant, frequency: Array) -> Array:
@@ -133,7 +161,7 @@ def modes(estimate: Estimate, plant: Plant, axis: TimeAxis, errors: bool) -> Mod
     def of_input(k: int) -> Modes:
         own = _with_amplitudes(estimate, plant.terms.modal[..., k, :])
         # The table judges whether modes cancel against their sum.
-        total = outputs(own, own.model.amplitudes, lags, True, region="inside")
+        total = outputs(_from_last(own), own.model.amplitudes, lags, True, region="inside")
         if not errors:
             return decomposition.modes(own, total, axis)
         own_first = columns._replace(linear=xp.roll(columns.linear, -k * slots, axis=-2))
@@ -151,58 +179,107 @@ def modes(estimate: Estimate, plant: Plant, axis: TimeAxis, errors: bool) -> Mod
 
 def jacobian(estimate: Estimate, plant: Plant) -> Jacobian:
     """That of the output. Its linear columns are in the order of the engine's amplitudes."""
-    xp, n = namespace(estimate.scale), plant.input.shape[-1]
-    first_lag = plant.terms.first_lag[..., None, None, None]
-    drive, slope = _delayed(Drive(plant.input, n if plant.periodic else None), plant)
+    xp, n, terms = namespace(estimate.scale), plant.input.shape[-1], plant.terms
+    estimate, first_lag = _from_last(estimate), terms.first_lag[..., None, None, None]
+    source = Drive(plant.input, n if plant.periodic else None)
+    drive, slope = _delayed(source, terms, holds=terms.has_transient)
 
     def columns_of(amplitudes: Array) -> Array:
         system = tangent_system(_with_amplitudes(estimate, amplitudes))
         states = _states(system, xp.arange(n, dtype=float) + first_lag[..., 0], consecutive=True)
         return lower_inverse(_unfolding(system.matrix, n)) @ states if plant.periodic else states
 
-    at_lags = xp.stack([columns_of(row) for row in xp.moveaxis(plant.terms.modal, -2, 0)], axis=-3)
-    driven = halves(drive.later(first_lag).for_rows().convolve(at_lags))
+    def driven_by(drive: Drive) -> Jacobian:
+        drive, backward = drive.later(first_lag).for_rows(), estimate.model.backward
+        columns = drive.convolve(at_lags)
+        if terms.has_transient and possibly(backward):
+            other = drive.convolve_backward(at_lags, _end(estimate.model)[..., None])
+            columns = xp.where(xp.tile(backward, 2)[..., None, None, :, None], other, columns)
+        return halves(columns)
+
+    at_lags = xp.stack([columns_of(row) for row in xp.moveaxis(terms.modal, -2, 0)], axis=-3)
+    driven = driven_by(drive)
     linear, shared = list(xp.moveaxis(driven.linear, -3, 0)), driven.shared.sum(-3)
-    if plant.terms.has_transient:
-        free = halves(columns_of(plant.terms.transient))
+    if terms.has_transient:
+        free = halves(columns_of(terms.transient))
         linear, shared = [*linear, free.linear], shared + free.shared
     linear += [first_lag * drive.values]  # zero unless h[0] is free
-    linear += [xp.ones_like(drive.values[..., :1, :])] * plant.terms.has_offset
+    linear += [xp.ones_like(drive.values[..., :1, :])] * terms.has_offset
     columns = Jacobian(xp.concatenate(linear, axis=-2), shared)
-    if plant.terms.delay_is_free is None:
+    if terms.delay_is_free is None:
         return columns
-    responses = (plant.terms.modal[..., None] * halves(at_lags).linear).sum(-2)
-    moved = (
-        slope.later(first_lag).convolve(responses)
-        + plant.terms.feedthrough[..., None] * slope.values
-    )
+    moved = (terms.modal[..., None] * driven_by(slope).linear).sum(-2)
+    moved = moved + terms.feedthrough[..., None] * slope.values
     shared = xp.concatenate([shared, moved.sum(-2, keepdims=True)], axis=-2)
     return columns._replace(
-        shared=shared, moving=xp.where(plant.terms.delay_is_free, 1.0, 0.0)[..., None]
+        shared=shared, moving=xp.where(terms.delay_is_free, 1.0, 0.0)[..., None]
     )
+
+
+def feedthrough_gain(estimate: Estimate, plant: Plant) -> Array:
+    """By how many variances of the noise a free h[0] would lower the cost, to first order.
+
+    This is Rao's score test. Each channel may move the poles its own way, so it errs upwards.
+    """
+    xp, (linear, shared, _) = namespace(estimate.scale), jacobian(estimate, plant)
+    residual = (estimate.residual / estimate.scale[..., None, None])[..., None, :]
+    rows = covariance.whitened(
+        estimate, xp.concatenate([linear, shared, plant.input, residual], -2)
+    )
+    gram, size = rows.conj() @ rows.mT, rows.shape[-2] - 1
+    norms = xp.sqrt(xp.linalg.diagonal(gram).real[..., :size]) + TINY
+    unit = gram[..., :size, :size] / norms[..., None] / norms[..., None, :] + SCORE_RIDGE * np.eye(
+        size
+    )
+    moments = gram[..., :size, size:] / norms[..., None]
+    gain = (moments.conj() * (upper_inverse(unit) @ moments)).real.sum((-3, -2, -1))
+    return gain / covariance.noise_sd(estimate) ** 2
 
 
 def first_states(system: StateSpace) -> Array:
     """The states at the first lag, as a column."""
-    return _states(system, system.first[..., None])
+    return map_states(lambda states, _: states, system, system.first[..., None], generator=False)
 
 
-def _impulse_responses(estimate: Estimate, plant: Plant, steps: int) -> Array:
-    xp, (*leading, channels, inputs, slots) = namespace(estimate.scale), plant.terms.modal.shape
-    lags = xp.arange(steps, dtype=float) + plant.terms.first_lag[..., None]
-    rows = plant.terms.modal.reshape(*leading, channels * inputs, slots)
-    estimate = constant_if_overflowing(_with_amplitudes(estimate, rows), lags)
-    modal = outputs(estimate, estimate.model.amplitudes, lags, consecutive=True)
-    modal = modal.reshape(*leading, channels, inputs, steps)
-    direct = (estimate.scale[..., None, None] * plant.terms.feedthrough)[..., None]
+def _impulse_responses(estimate: Estimate, terms: ResponseModel, steps: int) -> Array:
+    xp = namespace(estimate.scale)
+    lags = xp.arange(steps, dtype=float) + terms.first_lag[..., None]
+    modal = _modal_series(estimate, terms.modal, lags)
+    direct = (estimate.scale[..., None, None] * terms.feedthrough)[..., None]
     later = xp.concatenate([direct, modal], axis=-1)[..., :steps]
-    return xp.where(plant.terms.first_lag[..., None, None, None] > 0, later, modal)
+    return xp.where(terms.first_lag[..., None, None, None] > 0, later, modal)
 
 
-def _delayed(drive: Drive, plant: Plant) -> tuple[Drive, Drive]:
-    if plant.terms.delay is None:
+def _modal_series(
+    estimate: Estimate, modal: Array, lags: Array, region: Region = "anywhere"
+) -> Array:
+    """The sums of the modes with amplitudes (..., channels, inputs, slots), at consecutive lags."""
+    *leading, channels, inputs, slots = modal.shape
+    rows = modal.reshape(*leading, channels * inputs, slots)
+    estimate = constant_if_overflowing(_with_amplitudes(estimate, rows), lags)
+    series = outputs(estimate, estimate.model.amplitudes, lags, True, region)
+    return series.reshape(*leading, channels, inputs, lags.shape[-1])
+
+
+def _delayed(drive: Drive, terms: ResponseModel, holds: bool) -> tuple[Drive, Drive]:
+    if terms.delay is None:
         return drive, drive
-    return drive.delayed(plant.terms.delay[..., None, None, None])
+    return drive.delayed(terms.delay[..., None, None, None], holds=holds)
+
+
+def _from_last(estimate: Estimate) -> Estimate:
+    """The estimate whose backward states count from the last lag, as the engine's do."""
+    return replace(estimate, model=replace(estimate.model, anchor=None))
+
+
+def _end(system: StateSpace) -> Array:
+    """How many lags the engine had, with room for the axes of an input."""
+    return (system.last - system.first + 1).astype(int)[..., None, None, None]
+
+
+def _resized(series: Array, length: int) -> Array:
+    widths = [(0, 0)] * (series.ndim - 1) + [(0, max(length - series.shape[-1], 0))]
+    return namespace(series).pad(series, widths)[..., :length]
 
 
 def _unfolding(matrix: Array, period: int) -> Array:

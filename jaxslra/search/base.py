@@ -1,7 +1,7 @@
 """What the second stage asks of a search, and how any search compares two descents."""
 
 import abc
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,17 +44,26 @@ class Search(abc.ABC, Generic[OwnEngine, Hint]):
         """
 
 
+class Challenge(NamedTuple):
+    """What one more descent has changed."""
+
+    best: Descent
+    is_lower: jax.Array  # whether it reached a lower minimum
+    challenger: Point  # where it ended
+
+
 def challenge(
     engine: Engine, stopping: Stopping, start: PyTree, best: Descent, is_first: ArrayLike = False
-) -> tuple[Descent, jax.Array]:
-    """The better of `best` and a descent from `start`, and whether that one is a lower minimum."""
+) -> Challenge:
+    """The outcome of a descent from `start`, against the best so far."""
     limits = stopping._replace(
         best_cost=jnp.where(is_first, np.inf, best.point.model.cost),
         best_is_minimum=is_minimum(stopping, best.point),
     )
     result = descend(engine.evaluate, start, trust_region(LOW_RANK), limits)
     lower = is_lower(stopping, result.point, best.point) | is_first
-    return select(lower | finishes(stopping, result.point, best.point), result, best), lower
+    kept = select(lower | finishes(stopping, result.point, best.point), result, best)
+    return Challenge(kept, lower, result.point)
 
 
 def is_lower(stopping: Stopping, new: Point, old: Point) -> jax.Array:

@@ -4,6 +4,7 @@ On a series of barely more than twice the rank that matrix is nearly square. ESP
 spare columns to tell signal from noise, and this start is much the better one.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,7 +25,12 @@ def kernel_start(scanner: Scanner, problem: Problem, slots: int) -> Poles:
     # The data is at most 1 in size, so these rows keep the unused coefficients out of the kernel.
     unused = np.eye(slots + 1) * (lag[:1] > problem.rank) * len(windows)
     glrr = jnp.linalg.svd(jnp.concatenate([windows, unused]), full_matrices=False)[2][-1].conj()
-    poles = roots(jnp.where(lag[0] <= problem.rank, glrr, 0))
+    return poles_of_relation(glrr, problem.rank)
+
+
+def poles_of_relation(glrr: jax.Array, rank: jax.Array) -> Poles:
+    """The roots of the first `rank` + 1 coefficients, followed by unused slots."""
+    poles = roots(jnp.where(np.arange(len(glrr)) <= rank, glrr, 0))
     # Each unused coefficient has sent a root to infinity.
     poles = poles[jnp.argsort(jnp.abs(poles))]
-    return Poles.of(poles, jnp.where(np.arange(slots) < problem.rank, FREE, UNUSED))
+    return Poles.of(poles, jnp.where(np.arange(len(poles)) < rank, FREE, UNUSED))

@@ -116,7 +116,7 @@ def _search(
     form, groups, start = custom.form, custom.groups, jnp.where(has_hint, hint, custom.start)
     no_fit = Descent(placeholder(engine.evaluate, start), jnp.int32(0))
     if not groups:
-        return challenge(engine, stopping, start, no_fit, is_first=True)[0], None
+        return challenge(engine, stopping, start, no_fit, is_first=True).best, None
     which = np.unique(np.concatenate(groups))
     ranges, effort = Ranges.of(form, start, which, problem), problem.config.effort
     entries = problem.x.size * form.function.count
@@ -142,7 +142,7 @@ def _search(
         def descend_from(
             k: jax.Array, state: tuple[Descent, jax.Array]
         ) -> tuple[Descent, jax.Array]:
-            best, lower = challenge(
+            best, lower, _ = challenge(
                 engine, stopping, starts[k + skipped], state[0], is_first & (k == 0)
             )
             return best, state[1] | lower

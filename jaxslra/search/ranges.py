@@ -24,7 +24,8 @@ from jaxslra.search.tuning import PARAMETERS
 class _Probe(NamedTuple):
     """What the columns do in the middle of one piece of a range."""
 
-    speed: jax.Array  # in radians for each unit of the parameter
+    speed: jax.Array  # out of the span, in radians for each unit of the parameter
+    own_speed: jax.Array  # the same for turns within the span too
     chord: jax.Array  # the sine of the widest angle to a column of the piece before
     is_blank: jax.Array  # whether a column is zero at every sample
 
@@ -55,12 +56,11 @@ class Ranges(NamedTuple):
             return _probes(form, base, jnp.asarray(which)[own], middles[own], widths[own], problem)
 
         found = jax.lax.map(along, np.indices(levels.shape).reshape(2, -1).T)
-        speeds, chords, is_blank = (v.reshape(*levels.shape, -1) for v in found)
-        arcs = jnp.where(jnp.isfinite(speeds), speeds, 0) * widths[:, None]
-        pieces = arcs.max(axis=1)
+        speeds, own_speeds, chords, is_blank = (v.reshape(*levels.shape, -1) for v in found)
+        pieces = jnp.where(jnp.isfinite(speeds), speeds, 0).max(axis=1) * widths
         # A little of the length is spread evenly, so that no part of a range is left out.
         pieces += PARAMETERS.even_share * _spread(pieces.sum(axis=1), widths > 0) + TINY
-        jumps = _has_jump(arcs, chords, widths).any(axis=1)
+        jumps = _has_jump(own_speeds * widths[:, None], chords, widths).any(axis=1)
         pieces += _spread(PARAMETERS.cells_for_a_jump * problem.n * PARAMETERS.step, jumps)
         cells = jnp.maximum(jnp.ceil(pieces.sum(axis=1) / PARAMETERS.step), PARAMETERS.least_cells)
         blank = is_blank.all(axis=1) * widths * (d == 1)
@@ -90,20 +90,25 @@ def _probes(
     def probe(before: jax.Array, value: jax.Array) -> tuple[jax.Array, _Probe]:
         columns, slope = jax.jvp(form.function, (jnp.where(change > 0, value, base),), (change,))
         geometry = Geometry.of(form, columns, slope[None], problem)
-        columns = jnp.nan_to_num(columns / geometry.sizes[:, None]) * problem.weights.observed.any(
-            0
-        )
-        norms = jnp.sqrt(abs2(columns).sum(axis=1))
-        columns /= jnp.where(norms > 0, norms, 1)[:, None]
-        sines = abs2(columns).sum(1) * abs2(before).sum(1) - abs2((before.conj() * columns).sum(1))
-        return columns, _Probe(geometry.speeds[0], jnp.sqrt(abs(sines).max()), (norms == 0).any())
+        seen = problem.weights.observed.any(axis=0) / geometry.sizes[:, None]
+        columns, slope = jnp.nan_to_num(columns * seen), slope * seen
+        norms = jnp.sqrt(abs2(columns).sum(axis=1, keepdims=True))
+        columns, slope = (v / jnp.where(norms > 0, norms, np.inf) for v in (columns, slope))
+        turns = _largest_area(columns, slope), _largest_area(columns, before)
+        return columns, _Probe(geometry.speeds[0], *turns, is_blank=(norms == 0).any())
 
     def step(before: jax.Array, piece: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, _Probe]:
-        nothing = before, _Probe(jnp.zeros(()), jnp.zeros(()), jnp.array(False))
+        nothing = before, _Probe(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), jnp.array(False))
         return cond(piece[1] > 0, lambda: probe(before, piece[0]), lambda: nothing, like=problem)
 
     result = form.function.program.result
     return scan(step, jnp.zeros(result.shape, result.dtype), (middles, widths), like=problem)[1]
+
+
+def _largest_area(rows: jax.Array, others: jax.Array) -> jax.Array:
+    """The largest area of the parallelogram that a row spans with its match among `others`."""
+    squares = abs2(rows).sum(1) * abs2(others).sum(1) - abs2((others.conj() * rows).sum(1))
+    return jnp.sqrt(abs(squares).max())
 
 
 def _has_jump(arcs: jax.Array, chords: jax.Array, widths: jax.Array) -> jax.Array:
@@ -129,7 +134,11 @@ def _nodes(low: jax.Array, high: jax.Array, t: jax.Array) -> jax.Array:
 
     A parameter that is a place in time acts where the samples are, however wide its range.
     """
-    chosen = np.linspace(0, len(t) - 1, min(len(t), PARAMETERS.time_nodes)).round().astype(int)
+    chosen = (
+        np.linspace(0, len(t) - 1, min(len(t), PARAMETERS.time_nodes // len(low) ** 2))
+        .round()
+        .astype(int)
+    )
     times = jnp.broadcast_to(jnp.sort(t)[chosen], (len(low), len(chosen)))
     steps = np.linspace(0, 1, PARAMETERS.nodes)[None]
     low, high = low[:, None], high[:, None]

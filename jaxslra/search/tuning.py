@@ -162,7 +162,7 @@ class ParameterTuning(NamedTuple):
     nodes: int = 13
     depth: float = 1e6
     even_share: float = 0.1
-    # So many of the sample times are nodes too.
+    # So many of the sample times are nodes too, over the square of the number of ranges.
     time_nodes: int = 128
     # Columns jump where they turn by this many times what their slopes explain, and by more than
     # one sample of a million would. A range with jumps gets so many cells for each sample.

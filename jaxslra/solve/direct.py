@@ -55,6 +55,21 @@ def solve_direct(data: Data, stages: Stages, advance: Advance) -> Solution:
     return unflatten_batch(solution, data.batch)
 
 
+def solve_some(data: Data, stages: Stages, wanted: np.ndarray, otherwise: Solution) -> Solution:
+    """`otherwise`, with the solution of each series that is `wanted` in its place."""
+    if wanted.all():
+        return solve_direct(data, stages, lambda fits: None)
+    flat = flatten_batch(data, core_ndim(data), data.batch)
+    found = solve_some(take_series(flat, np.flatnonzero(wanted)), stages, np.array(True), otherwise)
+
+    def placed(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = np.array(old)
+        whole[wanted] = new
+        return whole
+
+    return jax.tree.map(placed, otherwise, found)
+
+
 class _Host:
     """What the host's executors share."""
 

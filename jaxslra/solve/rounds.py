@@ -22,6 +22,7 @@ from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.minimum import Minimum
 from jaxslra.model.data import Data
+from jaxslra.model.estimate import ScannedBand
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem, normalize
 from jaxslra.model.status import Status
@@ -85,7 +86,11 @@ def reweighted_second_stage(search: Search, data: Data) -> tuple[Solution, Minim
     progress, (solution, minimum) = run_rounds(
         fit_round, functools.partial(after_round, data, problem), start
     )
-    solution = replace(solution, scanned=None) if data.has_start else solution
+    solution = (
+        replace(solution, scanned=None)
+        if data.has_start and isinstance(solution.scanned, ScannedBand)
+        else solution
+    )
     return conclude_rounds(data, problem, progress, solution), minimum
 
 

@@ -40,6 +40,8 @@ class Solution(Generic[Model]):
     # -2·log likelihood up to a constant, where the cost does not give it.
     deviance: jax.Array | None = None
     scanned: Scanned = None
+    # Samples that the fit has set aside, though the user gave them.
+    left_out: jax.Array | None = array("channel", "time", default=None)
 
 
 def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution:

@@ -149,7 +149,7 @@ def test_plot_has_dates_a_band_and_spectra():
     for line, values in zip(
         spectra.lines, (x, fit.signal, x - np.asarray(fit.signal)), strict=False
     ):
-        close(line.get_xdata(), np.arange(1, N // 2) * 12 / N)
+        close(line.get_xdata(), np.arange(1, N // 2 + 1) * 12 / N)
         close(line.get_ydata(), abs(np.fft.rfft(values))[1:-1] * 2 / N, atol=1e-13)
     close(spectra.lines[3].get_xdata(), fit.modes(1 / 12).frequency[:2])
     plt.close("all")

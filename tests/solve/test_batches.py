@@ -34,7 +34,7 @@ def test_each_bad_series_gets_its_status_and_taints_no_other():
     ]
     assert fit.status.tolist() == [Status.CONVERGED, *faults, Status.CONVERGED]
     np.testing.assert_array_equal(fit.signal[::5], healthy.signal[::5])
-    np.testing.assert_array_equal(fit.signal[1:5], 0)
+    assert np.isnan(fit.signal[1:5]).all() and np.isnan(fit.cost[1:5]).all()
     assert "2 of 6 converged" in repr(fit) and "1 series: `x` holds an infinity" in repr(fit)
 
 

@@ -34,12 +34,18 @@ class CascadeColumns(NamedTuple):
         states = jnp.where(inside, all_powers(chains.matrix, chains.b, grid.n), 0)
         return cls(chains, grid.window, states, _at_samples(chains, grid.window, states))
 
-    def derivatives(self, amplitudes: jax.Array, weighted: jax.Array) -> Derivatives:
+    def derivatives(
+        self, amplitudes: jax.Array, weighted: jax.Array, for_backward: jax.Array | None = None
+    ) -> Derivatives:
+        """The backward chain meets the residual `for_backward`, if that differs."""
         chains, window, states, _ = self
         # Each state meets its chain's signal, and the residual in the other chain's time.
         chain = chains.backward.astype(np.int32)
         signals = jnp.where(chain[None] == np.arange(2)[:, None], amplitudes[None], 0) @ states
-        series = jnp.concatenate([signals, _both_ways(window, weighted)])
+        residuals = _both_ways(window, weighted)
+        if for_backward is not None:
+            residuals = residuals.at[0].set(_both_ways(window, for_backward)[0])
+        series = jnp.concatenate([signals, residuals])
         choice = jnp.where(np.array([[True], [False]]), chain[None], 3 - chain[None])
         with_signal, with_residual = convolve_chosen(series, choice, states)
         slopes = shift(with_signal, -1)

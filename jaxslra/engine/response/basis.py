@@ -5,6 +5,9 @@ pole runs backward from the last of them and nothing overflows. A channel's ampl
 each input's impulse response, and then any of: the transient's, each input's feedthrough, and the
 offset.
 
+With a transient, the input drives such a mode backward in time (`Drive.convolve_backward`). That
+spans the same signals, and none of them grows.
+
 Under a periodic input the lags k, k + N, k + 2N, … act as one. Their sum has the same poles, so the
 engine fits that sum over one period, and the result unfolds it.
 """
@@ -15,10 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import from_real, to_real
+from jaxslra.backend.arrays import from_real, shifted, to_real
 from jaxslra.backend.axes import expect, record
 from jaxslra.backend.batching import any_in_batch
 from jaxslra.backend.control import cond
+from jaxslra.engine.cascade.basis import CascadeBasis
 from jaxslra.engine.protocol import Basis, Coefficients, SplitBasis
 from jaxslra.model.drive import Drive
 from jaxslra.model.fitted import ResponseModel
@@ -46,7 +50,13 @@ class ResponseBasis(Basis[ResponseModel]):
         return ResponseModel(
             has_offset=source.offset,
             has_transient=source.transient,
-            modes=replace(system, amplitudes=modal[:, 0], first=first, last=last),
+            modes=replace(
+                system,
+                amplitudes=modal[:, 0],
+                first=first,
+                last=last,
+                anchor=first - 1 if source.transient else None,
+            ),
             modal=modal,
             transient=transient,
             feedthrough=feedthrough / source.scale[None],
@@ -63,23 +73,37 @@ class ResponseBasis(Basis[ResponseModel]):
         source = expect(problem.observation, Input)
         amplitudes, slots = from_real(at.amplitudes, problem.real), len(at.shift)
         modal, plain = jnp.split(amplitudes, [source.modal_terms * slots], axis=1)
-        at = at._replace(amplitudes=to_real(modal.reshape(-1, slots)))
-        near, far = self.modes.parts(at, problem)
+        modal = modal.reshape(len(plain), -1, slots)
+        index, end = jnp.arange(problem.n)[None], problem.window.first + problem.window.length
+        later = drive.later(source.first_lag)
+        if source.transient:  # the inputs' backward states become terms of their own
+            backward = expect(self.modes, CascadeBasis).chains.backward[None, None]
+            forced, free = jnp.split(modal, [source.inputs], axis=1)
+            modal = jnp.concatenate([forced * ~backward, free, forced * backward], axis=1)
+        near, far = self.modes.parts(
+            at._replace(amplitudes=to_real(modal.reshape(-1, slots))), problem
+        )
 
-        def observed(series: jax.Array) -> jax.Array:
-            driven, free = jnp.split(series.reshape(len(plain), -1, problem.n), [source.inputs], 1)
-            return drive.later(source.first_lag).convolve(driven).sum(axis=1) + free.sum(axis=1)
+        def observed(series: jax.Array, is_near: bool) -> jax.Array:
+            ends = [source.inputs, source.modal_terms]
+            forward, free, growing = jnp.split(series.reshape(len(plain), -1, problem.n), ends, 1)
+            total = later.convolve(forward).sum(axis=1) + free.sum(axis=1)
+            if not source.transient:
+                return total
+            if is_near:
+                return total + later.convolve_backward(growing, end).sum(axis=1)
+            rest = Drive(jnp.where(index[None] >= end, later.values, 0))
+            return total + rest.convolve(shifted(growing, end)).sum(axis=1)
 
-        inside = observed(near)
+        inside = observed(near, is_near=True)
         inside += jnp.sum(plain[:, :, None] * source.plain_columns(drive), axis=1)
         if source.periodic:
             return inside
-        index, end = jnp.arange(problem.n)[None], problem.window.first + problem.window.length
 
         def continued() -> jax.Array:
             # Later lags can be huge, so the rounding of their FFT is kept from observed samples.
-            later = observed(jnp.where(_reach_a_sample(problem), far(), 0))
-            return inside + jnp.where(index >= end, later, 0)
+            beyond = observed(jnp.where(_reach_a_sample(problem), far(), 0), is_near=False)
+            return inside + jnp.where(index >= end, beyond, 0)
 
         return cond(any_in_batch(end < problem.length), continued, lambda: inside, like=problem.x)
 

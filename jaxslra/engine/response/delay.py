@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxslra.backend.axes import expect, record
 from jaxslra.engine.cascade.basis import CascadeBasis
+from jaxslra.engine.cascade.columns import CascadeColumns
 from jaxslra.engine.channels import Channel, DenseProjection
 from jaxslra.engine.charts import stepped
 from jaxslra.engine.constraints import bound_change
 from jaxslra.engine.local_model import Constraint
-from jaxslra.engine.protocol import Coefficients, Columns, Derivatives, ModalChart, PoleChart
+from jaxslra.engine.protocol import Coefficients, Derivatives, ModalChart, PoleChart
 from jaxslra.engine.response.basis import ResponseBasis
-from jaxslra.engine.response.columns import ResponseColumns
+from jaxslra.engine.response.columns import ResponseColumns, driven
 from jaxslra.model.drive import Drive
 from jaxslra.model.fitted import ResponseModel
 from jaxslra.model.input import DelayedInput, Input
@@ -54,7 +55,7 @@ class DelayedBasis(ResponseBasis):
 
     def signal(self, at: Coefficients, problem: Problem) -> jax.Array:
         source, delay = expect(problem.observation, Input), self.delay.value + at.shift[-1].real
-        drive, _ = Drive(source.values, source.period).delayed(delay, self.delay.cell)
+        drive, _ = source.delayed(delay, self.delay.cell)
         return self.output(at._replace(shift=at.shift[:-1]), drive, problem)
 
 
@@ -103,19 +104,19 @@ class DelayedChart(ModalChart[tuple[Poles, Delay]]):
 
 
 @record
-class DelayedChannel(Channel[DelayedBasis, tuple[Columns, Delay]]):
+class DelayedChannel(Channel[DelayedBasis, tuple[CascadeColumns, Delay]]):
     """A channel with its own inputs, which each trial delays anew."""
 
     x: jax.Array
     weights: Weights
     source: Input
 
-    def columns(self, basis: DelayedBasis, problem: Problem) -> tuple[Columns, Delay]:
+    def columns(self, basis: DelayedBasis, problem: Problem) -> tuple[CascadeColumns, Delay]:
         return basis.modes.columns(problem), basis.delay
 
-    def project(self, columns: tuple[Columns, Delay]) -> DenseProjection:
+    def project(self, columns: tuple[CascadeColumns, Delay]) -> DenseProjection:
         (modes, delay), source = columns, self.source
-        drive, slope = Drive(source.values, source.period).delayed(delay.value, delay.cell)
+        drive, slope = source.delayed(delay.value, delay.cell)
         own = _DelayedColumns(ResponseColumns.of(source, drive, modes), slope)
         return DenseProjection.of(self.x, self.weights, own)
 
@@ -130,7 +131,7 @@ class _DelayedColumns(NamedTuple):
 
     def derivatives(self, amplitudes: jax.Array, weighted: jax.Array) -> Derivatives:
         """The output is linear in the input, so its slope is the output for the input's slope."""
-        source, _, modes, _ = self.columns
+        source, modes = self.columns.source, self.columns.modes
         terms = self.columns.of_terms(amplitudes, weighted)
         slopes, mixed, second_order = self.columns.of_output(terms)
         slots, inputs = len(modes.values), source.inputs
@@ -139,8 +140,7 @@ class _DelayedColumns(NamedTuple):
             [inputs * slots, source.transient * slots, source.feedthrough * inputs, source.offset],
         )
         moved = is_driven[:, None] * ResponseColumns.of(source, self.slope, modes).values
-        at_lags = self.slope.later(source.first_lag).correlate(weighted.conj()[None]).conj()
-        with_poles = jnp.einsum("ikn,in->k", terms.slopes[:inputs], at_lags)
+        with_poles = driven(source, self.slope, modes, terms.slopes[:inputs]).sum(axis=0) @ weighted
         return Derivatives(
             slopes=jnp.vstack([slopes, amplitudes @ moved]),
             mixed=jnp.vstack([mixed, moved @ weighted]),
