@@ -169,7 +169,7 @@ def _verdict(
     unfinished = (status != Status.CONVERGED) & ~estimate.has_failed
     if not possibly(unfinished):
         return solution.status, solution.stationarity
-    exact = unfinished & is_exact(constant(data.x), estimate)
+    exact = unfinished & is_exact(constant(data.x), estimate.observed, estimate)
     return xp.where(exact, 0, status), xp.where(exact, 0, xp.asarray(solution.stationarity))
 
 
@@ -234,5 +234,6 @@ def _estimate(
         chi_square=chi_square,
         of_counts=xp.ones(data.batch, bool) if isinstance(data.loss, Poisson) else None,
         scanned=scanned,
-        correlation=solution.correlation,
+        loss_scale=solution.loss_scale,
+        knows_level=layout.noise_sd is not None or isinstance(data.loss, Poisson),
     )

@@ -26,7 +26,7 @@ from jaxslra.model.data import Data
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.input import WHOLE_DELAY, DelayedInput, Input
 from jaxslra.options import FitOptions, showing
-from jaxslra.results import covariance, diagnostics, transfer
+from jaxslra.results import noise, transfer
 from jaxslra.results.response import Response
 from jaxslra.results.result import Run
 from jaxslra.solve.solution import Solution
@@ -133,9 +133,9 @@ def _runner(xp: ModuleType) -> Run:
 
 def _doubts_tie(estimate: Estimate, plant: transfer.Plant) -> Array:
     """Whether a free h[0] may pay for itself. A fit that is far off can hide that from the test."""
-    xp, (samples, _) = namespace(estimate.scale), covariance.counts(estimate)
+    xp, (samples, _) = namespace(estimate.scale), noise.counts(estimate)
     price = math.prod(plant.input.shape[-3:-1]) * xp.log(samples)
-    is_far_off = diagnostics.significant_correlation(estimate) > 0
+    is_far_off = noise.residual_model(estimate).order > 0
     may_pay = transfer.feedthrough_gain(estimate, plant) > SCORE_SHARE * price
     return (may_pay | is_far_off) & (estimate.cost > estimate.rounding_cost) & ~estimate.has_failed
 

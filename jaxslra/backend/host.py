@@ -53,7 +53,7 @@ def in_threads(
 
 def host_scan(
     step: Callable[[Task, Any], tuple[Task, Any]], state: Task, items: np.ndarray
-) -> tuple[Task, np.ndarray]:
+) -> tuple[Task, Any]:
     """`jax.lax.scan` as a Python loop, for a step that runs on the host."""
     outputs = []
     for item in items:

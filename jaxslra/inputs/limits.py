@@ -20,19 +20,23 @@ def highest_rank(n: int, *, written_out: bool) -> int:
     return min(MAX_RANK, tabulated, MAX_ENTRIES // n if written_out else MAX_RANK)
 
 
-def check_rank(shape: tuple[int, ...], rank: int, name: str, *, written_out: bool) -> None:
-    """Raise unless the rank is below half the samples of series of this shape."""
+def check_rank(shape: tuple[int, ...], rank: int, name: str, *, halved: bool) -> None:
+    """Raise if series of this shape are too short for the rank, whatever else is known.
+
+    If `halved`, as for the paper's methods, the rank must be below half the samples.
+    """
     n = shape[-1]
-    if 2 * rank < n:
-        return
-    if len(shape) > 1 and shape[-2] > 2 * rank:
-        remedy = f"`x` has shape {shape}: time runs along the last axis, so you may want x.T."
-    elif n > 2:
-        highest = min((n - 1) // 2, highest_rank(n, written_out=written_out))
-        remedy = f"Use a `{name}` of at most {highest}."
-    else:
-        remedy = "Any fit needs 3 samples."
-    raise ValueError(f"`{name}` must be below half the {n} samples, not {rank}. {remedy}")
+    if rank > ((n - 1) // 2 if halved else n):
+        share = "below half" if halved else "at most"
+        remedy = transposing_hint(shape, rank) or f"Lower `{name}`."
+        raise ValueError(f"`{name}` must be {share} the {n} samples, not {rank}. {remedy}")
+
+
+def transposing_hint(shape: tuple[int, ...], rank: int) -> str:
+    """The remedy for series that are too short, if the axis before theirs is long enough."""
+    if len(shape) > 1 and shape[-2] > 2 * rank >= shape[-1]:
+        return f"`x` has shape {shape}: time runs along the last axis, so you may want x.T."
+    return ""
 
 
 def check_size(n: int, rank: int, *, written_out: bool, channels: int = 1) -> None:

@@ -28,6 +28,7 @@ from jaxslra.inputs.limits import (
     check_channels,
     check_rank,
     check_size,
+    transposing_hint,
 )
 from jaxslra.inputs.losses import as_noise_level, with_loss
 from jaxslra.inputs.times import sample_times
@@ -37,7 +38,7 @@ from jaxslra.model.data import Config, Data
 from jaxslra.model.estimate import Timing
 from jaxslra.model.observation import Even, Observation, Times
 from jaxslra.model.poles import UNUSED, Poles, valid_poles
-from jaxslra.model.problem import enough_samples
+from jaxslra.model.problem import enough_samples, shared_unknowns
 from jaxslra.model.weights import Autoregressive, Diagonal, Weights
 
 METHODS = ("cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn")
@@ -93,14 +94,13 @@ def validate(
         _check_paper_method(config.method, x, weights, options)
     written_out |= sampling.times is not None
     written_out |= config.method != "cascade" or not isinstance(weights, Diagonal)
-    check_rank(shape, config.max_rank, rank_name, written_out=written_out)
+    check_rank(shape, config.max_rank, rank_name, halved=config.method != "cascade")
 
     x, weights = with_channel_axis(x, weights, multichannel)
     channels, n = x.shape[-2:]
     check_size(n, config.max_rank, written_out=written_out, channels=channels)
     if sampling.times is not None:
         check_channels(n, channels, "uneven `times`")
-    _check_observed(x, weights, config.max_rank, rank_name)
     init_poles, init_glrr, fixed_poles = _as_start(options, x, config.max_rank)
     has_start = init_poles is not None or init_glrr is not None
     if has_start and config.effort != "minimal":  # there is no search, so one program serves
@@ -115,6 +115,7 @@ def validate(
         data, tick = with_constraints(data, options, sampling.dt), None
     else:
         data, tick = in_ticks(data, options, sampling)
+    _check_observed(data, rank_name, shape)
     grid_length = None
     if nearest is not None:
         grid_length = np.array(n if nearest.positions is None else nearest.positions[-1] + 1)
@@ -250,22 +251,27 @@ def _check_paper_method(
         check_gamma(weights, x, method, "'cascade', 'fft-vpgn' or 's-vpgn'")
 
 
-def _check_observed(x: Array, weights: Weights, rank: int, name: str) -> None:
-    observed = known_observed(weights, x)
+def _check_observed(data: Data, name: str, shape: tuple[int, ...]) -> None:
+    """Raise if it is known now that a series has more unknowns than numbers."""
+    rank, n = data.config.max_rank, data.x.shape[-1]
+    observed = known_observed(data.weights, data.x)
     # No channel has more gaps than all have together, and that count is much the quicker.
-    if observed.all() or observed.size - np.count_nonzero(observed) < observed.shape[-1] - 2 * rank:
+    gaps = 0 if observed.all() else observed.size - np.count_nonzero(observed)
+    if gaps <= n - 2 * rank:
         return
-    counts = observed.sum(axis=-1)
-    short = ~enough_samples(counts, rank)
-    if short.any():
+    counts = (observed if gaps else np.ones(data.x.shape[-2:], bool)).sum(axis=-1)
+    shared = known_values(shared_unknowns(data, np.array(rank)))
+    if shared is not None and (short := ~enough_samples(counts, shared, rank)).any():
         index = first_index(short) if short.ndim else ()
         which = f"Series {index} of `x`" if short.ndim else "`x`"
-        seen = ", ".join(map(str, counts[index]))
-        need = f"{2 * rank + 1}" if x.shape[-2] == 1 else f"{rank} a channel and {rank + 1} more"
-        remedy = f"Lower `{name}`." if enough_samples(counts, 1).all() else "No rank can fit it."
+        counts = np.broadcast_to(counts, (*short.shape, counts.shape[-1]))[index]
+        more = np.broadcast_to(shared, short.shape)[index]
+        need = f"{rank + more}" if len(counts) == 1 else f"{rank} a channel and {more} more"
+        remedy = f"Lower `{name}`." if enough_samples(counts, 1, 1) else "No rank can fit it."
         raise ValueError(
-            f"{which} has too few observed samples with positive weight ({seen}): rank {rank} "
-            f"needs {need}. {remedy}"
+            f"{which} has too few observed samples with positive weight "
+            f"({', '.join(map(str, counts))}): rank {rank} needs {need}. "
+            + (transposing_hint(shape, rank) or remedy)
         )
 
 

@@ -16,7 +16,7 @@ from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
 from jaxslra.model.data import Data
 from jaxslra.model.input import DelayedInput, Input
-from jaxslra.model.problem import enough_samples
+from jaxslra.model.problem import enough_samples, shared_unknowns
 
 # The options that a response has beyond those of `fit`, with their defaults.
 RESPONSE_OPTIONS: dict[str, Any] = {
@@ -175,7 +175,8 @@ def _check_determined(data: Data, source: Input) -> None:
     observed = known_observed(data.weights, data.x)
     observed = np.ones((data.x.shape[-2], n), bool) if observed.all() else observed
     amplitudes = source.amplitude_count(rank)
-    if not enough_samples(observed.sum(axis=-1), rank, amplitudes).all():
+    shared = known_values(shared_unknowns(replace(data, observation=source), np.array(rank)))
+    if shared is not None and not enough_samples(observed.sum(axis=-1), shared, amplitudes).all():
         raise ValueError(
             f"`x` has too few observed samples for {rank} poles and {amplitudes} amplitudes in "
             "each channel. Lower `rank`, or leave out `transient`."

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.linalg import abs2
 from jaxslra.backend.precision import TINY
 from jaxslra.engine.minimum import Minimum
 from jaxslra.lockstep.descent import CostAndTangent, Descents
@@ -15,7 +16,7 @@ from jaxslra.model.poles import FREE, Poles
 from jaxslra.model.problem import Problem
 from jaxslra.search.spectrum import in_single_precision
 from jaxslra.search.stopping import Stopping
-from jaxslra.solve.solution import Solution, residual_statistics
+from jaxslra.solve.solution import Solution
 
 
 class Fits(NamedTuple):
@@ -25,15 +26,12 @@ class Fits(NamedTuple):
     point: ExponentialPoint
     signal: jax.Array  # in the user's units, with the batch first
     cost: jax.Array  # from the residual itself
-    correlation: jax.Array
 
     @classmethod
     def at(cls, engine: ExponentialEngine, descents: Descents, point: ExponentialPoint) -> "Fits":
         signal = engine.signal(descents.modes, point.amplitudes)
-        cost, correlation = residual_statistics(_whitened_residual(engine.problem, signal))
-        return cls(
-            descents=descents, point=point, signal=signal, cost=cost, correlation=correlation
-        )
+        cost = abs2(_whitened_residual(engine.problem, signal)).sum(axis=(-2, -1))
+        return cls(descents=descents, point=point, signal=signal, cost=cost)
 
     @property
     def removal_costs(self) -> jax.Array:
@@ -61,7 +59,6 @@ class Fits(NamedTuple):
             status=status.astype(jnp.int32),
             iterations=self.descents.iterations,
             stationarity=stopping.stationarity(CostAndTangent(self.cost, self.point.tangent)),
-            correlation=self.correlation,
             model=model,
             hint=Poles(modes.poles, modes.role),  # all these states run forward
         )

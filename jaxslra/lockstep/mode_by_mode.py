@@ -101,7 +101,7 @@ def mode_by_mode(
     point, zeros = zeros_like_result(engine.evaluate, start.modes), 0 * engine.energy
     no_peak = NewModes(zeros[None], zeros[None], zeros[None] > 0, start.modes.role[:1])
     initial = _State(
-        fits=Fits(start, point, jnp.zeros_like(problem.x), engine.energy, zeros),
+        fits=Fits(start, point, jnp.zeros_like(problem.x), engine.energy),
         latest=start.iterations,
         doubt=_Doubt(start.modes, zeros, no_peak, start.modes, zeros),
         is_ramp=zeros > 0,

@@ -152,7 +152,7 @@ def _search(
         return _Search(fits, found.best_gains, state.rounds + 1, done)
 
     point = zeros_like_result(engine.evaluate, start.modes)
-    no_fit = Fits(start, point, jnp.zeros_like(problem.x), engine.energy, engine.energy)
+    no_fit = Fits(start, point, jnp.zeros_like(problem.x), engine.energy)
     initial = _Search(no_fit, jnp.zeros((len(problem.x), 2)), jnp.int32(0), jnp.array(False))
     last = while_loop(lambda state: ~state.done, next_round, initial, like=engine)
     return last.fits, last.gain

@@ -69,11 +69,12 @@ class Estimate(Generic[Model]):
     observed: jax.Array = array("channel", "time")
     residual: jax.Array = array("channel", "time")  # x - s, and zero where x is missing
     rounding_cost: jax.Array  # the cost that rounding alone could give an exact fit
-    correlation: jax.Array  # between nearby samples of the whitened residual
     timing: Timing
     # The covariance is variance·(JᵀWJ)⁻¹. None means cost / degrees of freedom.
     variance: jax.Array | None = None
     # If the noise level is known: the cost in units of its variance, which is χ² or a deviance.
     chi_square: jax.Array | None = None
     of_counts: jax.Array | None = None  # true under the Poisson loss, and otherwise None
+    loss_scale: jax.Array | None = None  # of a robust loss, in the units of x
     scanned: Scanned = None
+    knows_level: bool = static(default=False)  # whether `noise_sd` or the loss gives the variance

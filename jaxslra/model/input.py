@@ -76,7 +76,7 @@ class Input(Observation):
         return self.modal_terms * rank + self.feedthrough * self.inputs + self.offset
 
     def prepared(
-        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+        self, length: jax.Array, needed: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple[Self, jax.Array]:
         """Inputs of norm about one for each channel, and the `Status` of a fault or zero."""
         index = jnp.arange(observed.shape[1])[None, None]
@@ -133,9 +133,9 @@ class DelayedInput(Input):
         return self.longest_delay
 
     def prepared(
-        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+        self, length: jax.Array, needed: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple[Self, jax.Array]:
-        prepared, fault = Input.prepared(self, length, rank, observed, used_channels)
+        prepared, fault = Input.prepared(self, length, needed, observed, used_channels)
         valid = (self.delay <= self.longest_delay) & (self.longest_delay < length)
         longest = jnp.where(valid & (fault == 0), self.longest_delay, prepared.delay)
         fault = jnp.where(valid, fault, np.int32(Status.INVALID_INPUT))

@@ -42,9 +42,12 @@ class Observation:
     padding: ClassVar[Padding] = Padding.FINE
 
     def prepared(
-        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+        self, length: jax.Array, needed: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple[Self, jax.Array]:
-        """The observation of one series, safe to use; and the `Status` of a fault, or zero."""
+        """The observation of one series, safe to use; and the `Status` of a fault, or zero.
+
+        The fit has unknowns that take `needed` distinct times.
+        """
         return self, jnp.int32(0)
 
     def steps(self, window: Window) -> Window:
@@ -82,7 +85,7 @@ class Times(Observation):
     end_steps: jax.Array = array("end", default=None)
 
     def prepared(
-        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+        self, length: jax.Array, needed: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple["Times", jax.Array]:
         index = jnp.arange(len(self.ticks))
         seen = observed.any(axis=0)
@@ -97,7 +100,6 @@ class Times(Observation):
         # Replicates lower the noise, but only distinct times determine the modes.
         latest = jax.lax.cummax(jnp.where(seen, ticks, -jnp.inf))
         distinct = 1 + jnp.sum((latest[1:] > latest[:-1]) & (index[:-1] >= first))
-        needed = jnp.where(used_channels.sum() == 1, 2 * rank, rank + 1)
         fault = jnp.where(distinct < needed, Status.TOO_FEW_SAMPLES, 0)
         return Times(ticks, end_steps), jnp.where(valid, fault, Status.INVALID_TIMES).astype(
             jnp.int32

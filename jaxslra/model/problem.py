@@ -9,7 +9,7 @@ from jaxslra.backend.axes import expect, record, static
 from jaxslra.backend.control import over_channels
 from jaxslra.backend.linalg import first_and_last, in_one_pass
 from jaxslra.backend.precision import power_of_two_below
-from jaxslra.model.boxes import Boxes
+from jaxslra.model.boxes import ANGLE, DAMPING, Boxes
 from jaxslra.model.data import Config, Data
 from jaxslra.model.losses import Loss
 from jaxslra.model.observation import Observation, Window
@@ -141,7 +141,8 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     first, last = first_and_last(weights.observed)
     used_channels = data.channels > np.arange(len(x))
     amplitudes = data.observation.amplitude_count(data.rank)
-    shared = data.observation.shared_count(data.rank)
+    shared = shared_unknowns(data, data.rank)
+    times_needed = amplitudes + jnp.ceil(shared / used_channels.sum())
     faults = {
         Status.INFINITE_INPUT: largest == jnp.inf,
         Status.INVALID_WEIGHTS: ~valid.all(),
@@ -159,7 +160,7 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     if data.loss is not None:
         faults[Status.INVALID_LOSS] = ~data.loss.is_valid(x, weights.observed)
     observation, fault = data.observation.prepared(
-        data.length, data.rank, weights.observed, used_channels
+        data.length, times_needed, weights.observed, used_channels
     )
     for status, found in reversed(faults.items()):
         fault = jnp.where(found, jnp.int32(status), fault)
@@ -185,10 +186,25 @@ def normalize(data: Data, scale: jax.Array | None = None) -> Problem:
     )
 
 
-def enough_samples(counts: Array, rank: Array, amplitudes: Array = None) -> Array:
-    """Whether channels (last axis) with these counts of samples determine amplitudes and poles."""
-    spare = counts - (rank if amplitudes is None else amplitudes)
-    return (spare >= 0).all(axis=-1) & (spare.sum(axis=-1) > rank)
+def enough_samples(counts: Array, shared: Array, amplitudes: Array) -> Array:
+    """Whether channels (last axis) have a sample for each amplitude and each shared unknown."""
+    spare = counts - amplitudes
+    return (spare >= 0).all(axis=-1) & (spare.sum(axis=-1) >= shared)
+
+
+def shared_unknowns(data: Data, rank: Array) -> Array:
+    """How many unknowns the channels share, for each series. A complex number counts as one.
+
+    Fixed poles are none, and bounds that pin the damping or the frequency leave half of each pole.
+    """
+    free = rank - (0 if data.fixed_poles is None else data.fixed_poles.shape[-1])
+    if data.bounds is not None:
+        is_pinned = data.bounds.lower[..., 0, :] == data.bounds.upper[..., 0, :]
+        # A real pole has no frequency to pin.
+        has_pairs = jnp.iscomplexobj(data.x) | (data.bounds.upper[..., 0, ANGLE] > 0)
+        halves = 2 - 1 * is_pinned[..., DAMPING] - 1 * (is_pinned[..., ANGLE] & has_pairs)
+        free = (free * halves + 1) // 2
+    return free + data.observation.shared_count(rank) - rank
 
 
 def _valid_start(data: Data) -> jax.Array:

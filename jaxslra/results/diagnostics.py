@@ -12,15 +12,12 @@ from jaxslra.backend.namespace import constant
 from jaxslra.backend.precision import EPS, TINY
 from jaxslra.backend.pytrees import pytree
 from jaxslra.model.estimate import Estimate
-from jaxslra.results import covariance
+from jaxslra.results import noise
+from jaxslra.results.decomposition import with_channels
 from jaxslra.results.spectrum import gridded_dft
 from jaxslra.search.spectrum import fft_size
 from jaxslra.search.tuning import STOP
 
-# White noise passes this many standard errors of the correlation in one fit of 2000.
-SIGNIFICANT = 3.5
-# A weaker correlation changes the errors by less than a quarter.
-WEAK_CORRELATION = 0.2
 # The highest peak of white noise offers about 2·log(n) variances, and passes this many more in
 # under one fit of 1000. Each channel adds to the margin.
 PEAK_MARGIN, PEAK_MARGIN_OF_CHANNEL = 15, 3
@@ -43,7 +40,8 @@ class Diagnostics:
 
     Attributes:
         growing: A mode will distort a forecast, or a response has an unstable pole.
-        correlated: Nearby samples of the residual are correlated, so errors are too small.
+        correlated: The residual is correlated. The errors allow for that, unless the caller has
+            described the noise.
         ill_conditioned: Free poles nearly coincide, or a model's columns or parameters are not
             determined. The signal is sound, but single amplitudes and their gradients are not.
         missed_peak: The residual's spectrum has a peak that white noise would not have: a mode is
@@ -59,78 +57,81 @@ class Diagnostics:
 class ResidualTests(NamedTuple):
     """What the residual of each series shows. An exact fit shows nothing."""
 
-    exact: Array  # whether it is only rounding
-    correlation: Array  # or zero if it is too weak to matter
+    exact: Array  # whether it is only rounding, so that there are no errors to print
+    dof: Array
+    order: Array  # of its autoregression, or zero if it is white
     has_peak: Array
     peak: Array  # its frequency, in the fit's unit
     misfit: Array  # χ² over its degrees of freedom, or zero unless that is far above one
 
-    def warnings(self, remedy: str) -> list[str]:
-        """The warnings for one known series. `remedy` says how to add what the model lacks."""
-        lines = {
-            f"the residual is correlated ({self.correlation:.2f} between nearby samples), so the "
-            f"errors can be far too small. {remedy}": self.correlation != 0,
+    def lines(self, remedy: str, is_modelled: bool) -> list[str]:
+        """For one known series: which kind of errors it has, and then the warnings.
+
+        Args:
+            remedy: How to add what the model lacks.
+            is_modelled: Whether the caller has described the noise.
+        """
+        if is_modelled:
+            kind = "Errors follow from the noise model that was given."
+        elif self.dof <= 0:
+            kind = "No degree of freedom is left, so errors need `noise_sd`."
+        elif self.order > 0:
+            kind = (
+                f"The residual is correlated. Errors allow for it, as AR({self.order:.0f}) noise."
+            )
+        else:
+            kind = "Errors assume white noise."
+        is_unheeded = is_modelled and self.order > 0
+        warnings = {
+            f"the residual is correlated, so the errors are too small. {remedy}": is_unheeded,
             f"the residual's spectrum has a peak at frequency {self.peak:.4g}, which the fit has "
-            "missed.": self.has_peak,
+            f"missed. {remedy}": self.has_peak,
             f"the deviance or chi-square is {self.misfit:.3g} times its degrees of freedom. The "
             "model does not describe the data to within its noise, and the errors are too "
             "small.": self.misfit != 0,
         }
-        return [f"Warning: {line}" for line, applies in lines.items() if applies]
+        shown = [kind] * bool(not self.exact or self.dof <= 0)
+        return shown + [f"Warning: {line}" for line, applies in warnings.items() if applies]
 
 
-def examine(estimate: Estimate) -> ResidualTests:
-    """Test whether the residual is white noise of the expected size."""
-    estimate = constant(estimate)
-    xp, inexact = namespace(estimate.scale), ~_is_exact(estimate)
-    has_peak, peak = _highest_peak(estimate)
+def examine(estimate: Estimate, signal: Array) -> ResidualTests:
+    """Test whether the residual is white noise of the expected size. `signal` is the fit's."""
+    estimate, signal = constant((estimate, with_channels(estimate, signal)))
+    xp, observed = namespace(estimate.scale), estimate.observed
+    if (positions := estimate.timing.positions) is not None:
+        observed = xp.take_along_axis(observed, positions[..., None, :], axis=-1)
+    exact, (has_peak, peak) = is_exact(signal, observed, estimate), _highest_peak(estimate)
     return ResidualTests(
-        exact=~inexact,
-        correlation=xp.where(inexact, significant_correlation(estimate), 0),
-        has_peak=inexact & has_peak,
+        exact=exact & (not estimate.knows_level),
+        dof=noise.degrees_of_freedom(estimate),
+        order=xp.where(exact, 0, noise.residual_model(estimate).order),
+        has_peak=~exact & has_peak,
         peak=peak if estimate.timing.dt is None else peak / estimate.timing.dt,
         misfit=_misfit(estimate),
     )
 
 
-def is_exact(x: Array, estimate: Estimate) -> Array:
+def is_exact(x: Array, observed: Array, estimate: Estimate) -> Array:
     """Whether the residual is only the rounding of the fit, or of the data's own type.
 
     It must also be far below the data's variation, or an offset has merely hidden the detail.
     """
-    xp, observed = namespace(x), estimate.observed
+    xp = namespace(x)
     eps, n = float(jax.numpy.finfo(x.dtype).eps), x.shape[-1]
     scale, count = estimate.scale[..., None, None], xp.maximum(observed.sum(-1, keepdims=True), 1)
     x = xp.where(observed, x, 0) / scale
     detail = xp.where(observed, x - x.sum(-1, keepdims=True) / count, 0)
-    residual = xp.where(observed, estimate.residual, 0) / scale
+    residual = xp.where(estimate.observed, estimate.residual, 0) / scale
     energy, variation, missed = (abs2(v).sum((-2, -1)) for v in (x, detail, residual))
     is_rounding = missed <= max(4 * max(n, SHORT) * EPS, ROUNDINGS * eps) ** 2 * energy
     is_constant = variation <= max(64 * EPS, eps / 4) ** 2 * energy
     return is_rounding & (is_constant | (missed <= STOP.noticeable_share**2 * variation))
 
 
-def _is_exact(estimate: Estimate) -> Array:
-    """Whether the rounding of the poles, or of the data's own type, explains the cost."""
-    n = estimate.observed.shape[-1]
-    of_type = float(jax.numpy.finfo(estimate.residual.dtype).eps) / EPS / 4
-    return estimate.cost <= (max(n + 8, SHORT, of_type) / (n + 8)) ** 2 * estimate.rounding_cost
-
-
-def significant_correlation(estimate: Estimate) -> Array:
-    """The correlation of nearby samples, or zero if chance explains it or it is too weak."""
-    xp, correlation = namespace(estimate.scale), estimate.correlation
-    samples, parameters = covariance.counts(estimate)
-    # Each fitted parameter takes out a little of the noise, which correlates what is left.
-    chance = SIGNIFICANT / xp.sqrt(samples) + parameters / samples
-    return xp.where(correlation > xp.maximum(chance, WEAK_CORRELATION), correlation, 0)
-
-
 def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
     """Fisher's test of the whitened residual's periodogram, and the peak's cycles for each step."""
     xp, (channels, n) = namespace(estimate.scale), estimate.observed.shape[-2:]
-    residual = estimate.residual / estimate.scale[..., None, None]
-    residual = covariance.whitened(estimate, residual[..., None, :])[..., 0, :]
+    residual = noise.whitened_residual(estimate)
     energy, size, cell = abs2(residual).sum((-2, -1)), fft_size(n), xp.ones_like(estimate.scale)
     places = None
     if estimate.timing.times is not None:
@@ -147,7 +148,7 @@ def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
         copies = 2.0 - (frequencies % 0.5 == 0)
     gains = copies * (abs2(bins) / xp.maximum(estimate.observed.sum(-1), 1)[..., None]).sum(-2)
     share = xp.minimum(gains.max(-1) / (energy + TINY), 1 - EPS)
-    variances = -(covariance.degrees_of_freedom(estimate) - 2 * channels) * xp.log1p(-share)
+    variances = -(noise.degrees_of_freedom(estimate) - 2 * channels) * xp.log1p(-share)
     threshold = 2 * np.log(size / 2) + PEAK_MARGIN + PEAK_MARGIN_OF_CHANNEL * channels
     cycles = frequencies / cell[..., None]
     best = (gains * xp.where(abs(cycles) > 0.5, ALIAS_DISCOUNT, 1)).argmax(-1)
@@ -158,7 +159,7 @@ def _misfit(estimate: Estimate) -> Array:
     xp = namespace(estimate.scale)
     if estimate.chi_square is None:
         return xp.zeros_like(estimate.scale)
-    dof = xp.maximum(covariance.degrees_of_freedom(estimate), 1)
+    dof = xp.maximum(noise.degrees_of_freedom(estimate), 1)
     ratio = estimate.chi_square / dof
     limit = xp.maximum(1 + MISFIT_DEVIATIONS * xp.sqrt(2 / dof), MISFIT_RATIO)
     return xp.where(ratio > limit, ratio, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,16 +16,13 @@ from jaxslra.backend.namespace import evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.model.estimate import Estimate, ScannedBand
-from jaxslra.results import covariance, decomposition, diagnostics, evaluation, growth
+from jaxslra.results import covariance, decomposition, diagnostics, evaluation, growth, joint
 from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import lacks_grid
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
 from jaxslra.results.modes import Modes
 from jaxslra.results.printing import Parts
 from jaxslra.results.result import ModelFlags, Run
-
-# A residual with more than this share of the data's variation may hold a mode that was not scanned.
-LARGE_RESIDUAL = 0.1
 
 
 @pytree
@@ -137,6 +135,14 @@ class Fit(Modal):
     def _table_source(self) -> tuple[TableFormula, Any]:
         return _table, self.signal
 
+    def _covariance_rows(self) -> list[joint.Row]:
+        return joint.mode_rows(
+            self._rank, [(c, 0, at) for c, at in enumerate(self._channel_labels)]
+        )
+
+    def _covariance_source(self) -> tuple[Callable[..., Any], Any]:
+        return _covariance, self.signal
+
     def _model_flags(self, run: Run) -> ModelFlags:
         return self._each(_flags, self.signal, samples=self._samples, run=run)
 
@@ -154,25 +160,26 @@ class Fit(Modal):
 
     def _range_notes(self) -> list[str]:
         """At uneven times no Nyquist frequency ends the search, so the result says what did."""
-        estimate, signal = jax.device_get((self._estimate, np.atleast_2d(self.signal)))
-        band = estimate.scanned
+        band, dt = jax.device_get((self._estimate.scanned, self._estimate.timing.dt))
         if not isinstance(band, ScannedBand) or band.highest == 0:
             return []
-        highest = band.highest / (1 if estimate.timing.dt is None else estimate.timing.dt)
-        lines = [f"Frequencies up to {highest:.4g} were searched."]
-        residual = np.sum(abs(estimate.residual) ** 2)
-        variation = residual + np.sum(abs(signal - signal.mean(-1, keepdims=True)) ** 2)
-        if not band.is_complete and residual > LARGE_RESIDUAL * variation:
-            lines.append(
-                f"Warning: {residual / variation:.0%} of the variation is left, and these times "
-                "can tell higher frequencies from their aliases. If there may be one, search for "
-                "it with bounds=Bounds(frequency=(low, high))."
-            )
-        return lines
+        higher = " For higher ones, pass bounds=Bounds(frequency=(low, high))."
+        highest = band.highest / (1 if dt is None else dt)
+        return [f"Frequencies up to {highest:.4g} were searched." + higher * (not band.is_complete)]
 
 
 def _table(estimate: Estimate, signal: Array, axis: TimeAxis, errors: bool) -> Modes:
     return (covariance.mode_errors if errors else decomposition.modes)(estimate, signal, axis)
+
+
+def _covariance(estimate: Estimate, signal: Array, rows: tuple[joint.Row]) -> tuple[Array, Array]:
+    spread = covariance.spread_of(estimate)
+    entries = joint.of_modes(
+        decomposition.modes(estimate, signal, TimeAxis()),
+        covariance.mode_errors(estimate, signal, TimeAxis(), spread),
+        covariance.mode_changes(estimate, spread),
+    )
+    return joint.values_and_matrix(spread, [entries], rows)
 
 
 def _flags(estimate: Estimate, signal: Array) -> ModelFlags:

@@ -84,10 +84,9 @@ class Modal(Result):
     ) -> ModeErrors:
         """The standard error of each entry and property of `modes(...)`.
 
-        The covariance is `σ²(JᵀWJ)⁻¹`, with J the Jacobian of the signal in all its free
-        parameters and σ the `noise_sd`. It assumes that the rank is right, that any input is
-        exact, and that the noise has a covariance proportional to `W⁻¹`. What is fixed, or held by
-        a bound, has error zero.
+        They are the roots of the diagonal of `covariance()`, so they allow for a correlated
+        residual. They assume that the rank is right and that any input is exact. What is fixed, or
+        held by a bound, has error zero.
 
         Args:
             dt: As for `modes`.

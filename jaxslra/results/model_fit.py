@@ -23,7 +23,7 @@ from jaxslra.inputs.model import as_function
 from jaxslra.inputs.parameters import Shapes, as_dict, labels
 from jaxslra.model.estimate import Estimate, ScannedGrid
 from jaxslra.model.fitted import ColumnModel
-from jaxslra.results import diagnostics, model_formulas
+from jaxslra.results import diagnostics, joint, model_formulas
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modes import HELD, SHOWN_CHANNELS
 from jaxslra.results.printing import Parts, with_complex_error
@@ -66,7 +66,7 @@ class ModelFit(Result):
 
     @property
     def param_errors(self) -> dict[str, jax.Array]:
-        """The standard error of each of `params`, from `σ²(JᵀWJ)⁻¹` as for `Fit.mode_errors`.
+        """The standard error of each of `params`, from `covariance()`.
 
         It is zero on a limit, and infinite for a parameter that has no effect.
         """
@@ -200,6 +200,18 @@ class ModelFit(Result):
         found = super()._diagnose(run)
         missed_peak = self._each(_or_coarse, found.missed_peak, run=run)
         return replace(found, missed_peak=missed_peak)
+
+    def _covariance_rows(self) -> list[joint.Row]:
+        rows = [joint.Row(name, 0, k) for k, name in enumerate(labels(self._shapes))]
+        first, count = len(rows), self._form.function.count
+        for channel, label in enumerate(self._channel_labels):
+            for k in range(count):
+                name, is_complex = f"amplitudes[{label}{k}]", not self._form.real_amplitudes
+                rows += joint.linear_rows(name, channel, first + k, count, is_complex)
+        return rows
+
+    def _covariance_source(self) -> tuple[Callable[..., Any], Any]:
+        return model_formulas.joint_covariance, self._marked_form
 
     def _model_flags(self, run: Run) -> ModelFlags:
         return self._each(_flags, self._marked_form, samples=self._samples, run=run)

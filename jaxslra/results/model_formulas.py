@@ -12,8 +12,8 @@ from jaxslra.backend.namespace import call_compiled, constant
 from jaxslra.engine.custom.function import ColumnFunction, Form
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.fitted import ColumnModel
-from jaxslra.results import covariance
-from jaxslra.results.covariance import Covariance, Jacobian
+from jaxslra.results import joint
+from jaxslra.results.spread import Jacobian, Spread, correlated_noise, whitened_jacobian
 
 # A value whose error is this many times what it would be with all others known is not determined.
 INFLATION = 1e9
@@ -64,7 +64,7 @@ def agrees(
 
 def predict_errors(estimate: Estimate[ColumnModel], form: Form, function: ColumnFunction) -> Array:
     """The standard error of `predict`."""
-    spread, _ = _covariance(estimate, form, covariance.noise_sd(estimate))
+    spread, _ = _spread(estimate, form)
     return estimate.scale[..., None, None] * spread.sample_errors(
         _jacobian(estimate, form, function)
     )
@@ -72,13 +72,9 @@ def predict_errors(estimate: Estimate[ColumnModel], form: Form, function: Column
 
 def errors(estimate: Estimate[ColumnModel], form: Form) -> Errors:
     """A value on a limit has error zero, and one that has no effect an infinite one."""
-    xp, sd = namespace(estimate.scale), covariance.noise_sd(estimate)
-    spread, rows = _covariance(estimate, form, xp.ones_like(sd))
-    k, count = rows.linear.shape[-2], rows.shared.shape[-2]
-    fitted = estimate.model.is_free
-    blank = xp.zeros_like(estimate.model.amplitudes)[..., :1, None]
-    linear = (np.eye(k, k + count) + blank) * fitted[..., None]
-    gradients = Jacobian(linear, np.eye(count, k + count, k) + blank)
+    xp, (spread, rows) = namespace(estimate.scale), _spread(estimate, form)
+    sd, k, fitted = spread.sd, rows.linear.shape[-2], estimate.model.is_free
+    spread, gradients = spread._replace(sd=xp.ones_like(sd)), _unit_gradients(estimate)
     of_amplitudes = spread.sample_errors(gradients)[..., :k]
     of_parameters = spread.errors(gradients)[0][..., 0, k:]
     linear_size = xp.sqrt(abs2(constant(rows.linear)).sum(-1))
@@ -94,15 +90,39 @@ def errors(estimate: Estimate[ColumnModel], form: Form) -> Errors:
     )
 
 
-def _covariance(
-    estimate: Estimate[ColumnModel], form: Form, sd: Array
-) -> tuple[Covariance, Jacobian]:
+def joint_covariance(
+    estimate: Estimate[ColumnModel], form: Form, rows: tuple[joint.Row]
+) -> tuple[Array, Array]:
+    """Its columns are the parameters, and the real and the imaginary parts of the amplitudes."""
+    xp, k = namespace(estimate.scale), estimate.model.amplitudes.shape[-1]
+    spread, found = _spread(estimate, form)[0], errors(estimate, form)
+    linear, shared, _ = _unit_gradients(estimate)
+    changes, _ = spread.changes(Jacobian(linear[..., k:], shared[..., k:]))
+    blank = xp.zeros_like(found.amplitudes[..., :1])
+    values, sizes = (v[..., None, :] + blank for v in (estimate.model.parameters, found.parameters))
+    gradients = Jacobian(linear[..., :k], shared[..., :k])
+    own = joint.of_linear(amplitudes(estimate), estimate.scale, spread, gradients)
+    own = own._replace(errors=xp.where(xp.tile(found.amplitudes == np.inf, 2), np.inf, own.errors))
+    return joint.values_and_matrix(spread, [joint.Entries(values, sizes, changes), own], rows)
+
+
+def _unit_gradients(estimate: Estimate[ColumnModel]) -> Jacobian:
+    """The gradients of the amplitudes themselves, and then of the parameters."""
+    model = estimate.model
+    k, count = model.amplitudes.shape[-1], model.parameters.shape[-1]
+    blank = namespace(estimate.scale).zeros_like(model.amplitudes)[..., :1, None]
+    linear = (np.eye(k, k + count) + blank) * model.is_free[..., None]
+    return Jacobian(linear, np.eye(count, k + count, k) + blank)
+
+
+def _spread(estimate: Estimate[ColumnModel], form: Form) -> tuple[Spread, Jacobian]:
     """Also the whitened Jacobian."""
-    xp = namespace(estimate.scale)
-    rows = covariance.whitened_jacobian(estimate, _jacobian(estimate, form, form.function))
+    xp, model = namespace(estimate.scale), correlated_noise(estimate)
+    columns = _jacobian(estimate, form, form.function)
+    rows = whitened_jacobian(estimate, columns, keep_rows=model is not None)
     moving = xp.where(estimate.model.on_limit, 0.0, 1.0)
     moving = moving if form.real_amplitudes else xp.concatenate([moving, 0 * moving], axis=-1)
-    return covariance.covariance_from(rows, moving, not form.real_amplitudes, sd), rows
+    return Spread.of(estimate, rows, moving, not form.real_amplitudes, model), rows
 
 
 def _jacobian(estimate: Estimate[ColumnModel], form: Form, function: ColumnFunction) -> Jacobian:

@@ -14,7 +14,7 @@ from jaxslra.inputs.result_arguments import as_fitted_data, as_time_step
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.poles import UNUSED
 from jaxslra.model.status import Status
-from jaxslra.results import covariance, panels
+from jaxslra.results import noise, panels
 from jaxslra.results.evaluation import is_uneven, lacks_grid, signal_steps
 from jaxslra.results.fit import Fit
 from jaxslra.results.response import Response
@@ -148,7 +148,7 @@ def _row_names(data: np.ndarray) -> list[str]:
 
 
 def _weighted_residual(estimate: Estimate) -> np.ndarray:
-    residual = covariance.whitened(estimate, estimate.residual[..., None, :])[..., 0, :]
+    residual = noise.whitened(estimate, estimate.residual[..., None, :])[..., 0, :]
     residual = np.where(estimate.observed, residual, np.nan)
     if estimate.timing.positions is None:
         return residual

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from jaxslra.inputs.limits import check_states
 from jaxslra.inputs.response import as_frequencies, as_input, with_input_axes
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.input import WHOLE_DELAY
-from jaxslra.results import diagnostics, realization, transfer
+from jaxslra.results import diagnostics, joint, realization, transfer
 from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import signal_steps
 from jaxslra.results.modal import Modal, TableFormula, has_unresolved
@@ -204,6 +205,23 @@ class Response(Modal):
 
     def _table_source(self) -> tuple[TableFormula, Any]:
         return transfer.modes, self._plant
+
+    def _covariance_rows(self) -> list[joint.Row]:
+        terms, labels = self._plant.terms, self._channel_labels
+        inputs, is_complex = terms.modal.shape[-2], self.signal.dtype.kind == "c"
+        places = [
+            (channel, k, label + f"{k}, " * self._plant.multi_input)
+            for channel, label in enumerate(labels)
+            for k in range(inputs)
+        ]
+        rows, column = joint.mode_rows(self._rank, places), 4 * self._rank * inputs
+        for channel in range(len(labels) * terms.has_offset):
+            name = "offset" + f"[{channel}]" * self._has_channels
+            rows += joint.linear_rows(name, channel, column, 1, is_complex)
+        return rows + [joint.Row("delay", 0, column + 2)] * (terms.delay is not None)
+
+    def _covariance_source(self) -> tuple[Callable[..., Any], Any]:
+        return transfer.joint_covariance, self._plant
 
     def _model_flags(self, run: Run) -> ModelFlags:
         return self._each(_flags, self._plant, samples=self._samples, run=run)

@@ -23,9 +23,10 @@ from jaxslra.inputs.arrays import as_integer
 from jaxslra.inputs.calendar.frames import series_frame
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.status import Call, Status, explain
-from jaxslra.results import covariance, diagnostics
+from jaxslra.results import diagnostics, noise
 from jaxslra.results.diagnostics import Diagnostics, ResidualTests
 from jaxslra.results.evaluation import is_uneven
+from jaxslra.results.joint import Covariance, Names, Row
 from jaxslra.results.printing import Parts, Printed, describe, printable
 
 if TYPE_CHECKING:
@@ -82,7 +83,32 @@ class Result(Printed):
 
         Unless the noise level is known, an interval takes Student's t with this many degrees.
         """
-        return self._each(covariance.degrees_of_freedom)
+        return self._each(noise.degrees_of_freedom)
+
+    def covariance(self) -> Covariance:
+        """The covariance of the real numbers in the printed table, to propagate their errors.
+
+        Its rows are each mode's frequency, damping, amplitude and phase, for all `rank` rows of
+        `modes()`, and then a response's offset and delay. For a model they are its parameters and
+        then its amplitudes. The roots of the diagonal are the errors that the result reports.
+
+        It is `σ²(JᵀWJ)⁻¹`, with J the Jacobian of the signal and σ the `noise_sd`. If the residual
+        is correlated it is `(JᵀWJ)⁻¹·JᵀWΣWJ·(JᵀWJ)⁻¹`, with Σ from an autoregression of the
+        residual, unless `noise_sd`, the weights or `loss="poisson"` describe the noise.
+
+        Returns:
+            A named tuple of `names`, `values` `(..., k)` and `matrix` `(..., k, k)`.
+
+        Examples:
+            >>> fit = jaxslra.fit(0.9 ** np.arange(50), 1, noise_sd=0.1)
+            >>> names, values, matrix = fit.covariance()
+            >>> print(names[1], f"{values[1]:.3f} ± {matrix[1, 1] ** 0.5:.3f}")
+            damping[0] 0.105 ± 0.009
+        """
+        rows = tuple(self._covariance_rows())
+        formula, part = self._covariance_source()
+        values, matrix = self._each(formula, part, rows=rows, samples=self._samples + len(rows))
+        return Covariance(Names(row.name for row in rows), values, matrix)
 
     def diagnostics(self) -> Diagnostics:
         """What the printed result warns of, as boolean arrays that a traced program can mask on.
@@ -157,6 +183,20 @@ class Result(Printed):
     def _width(self) -> int:
         """About how many columns a formula holds for each channel."""
 
+    @abc.abstractmethod
+    def _covariance_rows(self) -> list[Row]:
+        """The rows of `covariance`."""
+
+    @abc.abstractmethod
+    def _covariance_source(self) -> tuple[Callable[..., Any], Any]:
+        """The formula for its values and its matrix, and the part of this result that it needs."""
+
+    @property
+    def _channel_labels(self) -> list[str]:
+        """How each channel starts an index in a name."""
+        channels = self._estimate.observed.shape[-2]
+        return [f"{channel}, " * self._has_channels for channel in range(channels)]
+
     @property
     def _samples(self) -> int:
         return self._estimate.observed.shape[-1]
@@ -208,7 +248,9 @@ class Result(Printed):
         return self._series(formula, *more, times, length=length, dtype=dtype, scalar=not t.ndim)
 
     def _diagnose(self, run: Run) -> Diagnostics:
-        correlated, has_peak = self._each(_residual_flags, samples=self._samples, run=run)
+        correlated, has_peak = self._each(
+            _residual_flags, self.signal, samples=self._samples, run=run
+        )
         growing, ill_conditioned = self._model_flags(run)
         return Diagnostics(growing, correlated, ill_conditioned, has_peak)
 
@@ -271,9 +313,11 @@ class Result(Printed):
         if status > Status.STALLED:
             return [ending], [], faults
         progress = f"cost {cost:.9g}, stationarity {stationarity:.1e}, {iterations} iterations"
-        residual = self._each(diagnostics.examine, samples=self._samples, run=evaluate_on_host)
+        residual = self._each(
+            diagnostics.examine, self.signal, samples=self._samples, run=evaluate_on_host
+        )
         above, rows, below = self._model_parts(residual)
-        below += residual.warnings(self._REMEDY) + notes + faults
+        below += residual.lines(self._REMEDY, noise.is_modelled(self._estimate)) + notes + faults
         return [ending, progress + self._unit_text, *above], rows, below
 
     @property
@@ -302,18 +346,18 @@ class Result(Printed):
         if self.signal.size > MOST_EXAMINED:
             return []
         found = self._diagnose(evaluate_on_host)
-        texts = {
-            self._GROWING: found.growing,
-            f"a correlated residual, so the errors can be far too small. {self._REMEDY}": (
-                found.correlated
-            ),
-            self._ILL_CONDITIONED: found.ill_conditioned,
-            "a peak that the fit may have missed.": found.missed_peak,
-        }
+        is_modelled = noise.is_modelled(self._estimate)
+        effect = "so the errors are too small" if is_modelled else "which the errors allow for"
+        texts = [
+            ("Warning: ", self._GROWING, found.growing),
+            ("Warning: " * is_modelled, f"a correlated residual, {effect}.", found.correlated),
+            ("Warning: ", self._ILL_CONDITIONED, found.ill_conditioned),
+            ("Warning: ", "a peak that the fit may have missed.", found.missed_peak),
+        ]
         return [
-            f"Warning: {len(places)} series, such as fit[{', '.join(map(str, places[0]))}], "
+            f"{kind}{len(places)} series, such as fit[{', '.join(map(str, places[0]))}], "
             f"with {text}"
-            for text, flags in texts.items()
+            for kind, text, flags in texts
             if len(places := np.argwhere(flags & (status <= Status.STALLED)))
         ]
 
@@ -326,9 +370,9 @@ def _unless_failed(
     return blank_where(estimate.has_failed, result)
 
 
-def _residual_flags(estimate: Estimate) -> tuple[Array, Array]:
-    found = diagnostics.examine(estimate)
-    return found.correlation != 0, found.has_peak
+def _residual_flags(estimate: Estimate, signal: Array) -> tuple[Array, Array]:
+    found = diagnostics.examine(estimate, signal)
+    return found.order > 0, found.has_peak
 
 
 def _converged(status: Array) -> Array:
@@ -336,7 +380,7 @@ def _converged(status: Array) -> Array:
 
 
 def _noise_sd(estimate: Estimate, dtype: np.dtype) -> Array:
-    return (estimate.scale * covariance.noise_sd(estimate)).astype(dtype)
+    return (estimate.scale * noise.noise_sd(estimate)).astype(dtype)
 
 
 def _like_signal(

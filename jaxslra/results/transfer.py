@@ -13,11 +13,12 @@ from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.drive import Drive
 from jaxslra.model.estimate import Estimate, ScannedDelays
 from jaxslra.model.fitted import ResponseModel, StateSpace
-from jaxslra.results import covariance, decomposition
-from jaxslra.results.covariance import Jacobian, halves, tangent_system
+from jaxslra.results import covariance, decomposition, joint, noise
+from jaxslra.results.covariance import halves, tangent_system
 from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import Region, constant_if_overflowing, map_states, outputs
 from jaxslra.results.modes import Modes
+from jaxslra.results.spread import Jacobian, Spread
 from jaxslra.results.triangular import triangular_form
 
 # This share of the diagonal keeps the normal equations of the score test regular.
@@ -52,40 +53,67 @@ def offset(estimate: Estimate, plant: Plant) -> Array:
 
 
 def offset_error(estimate: Estimate, plant: Plant) -> Array:
-    """Shape (..., channels, 1). The offset has the last of the linear columns."""
+    """Shape (..., channels, 1)."""
     if not plant.terms.has_offset:
         return 0 * plant.terms.offset.real[..., None]
     columns = jacobian(estimate, plant)
-    last = np.eye(columns.linear.shape[-2])[:, -1:] + 0 * columns.linear[..., :1]
-    spread = covariance.covariance(estimate, columns)
-    errors = spread.sample_errors(Jacobian(last, 0 * columns.shared[..., :1]))
+    errors = covariance.spread_of(estimate, columns).sample_errors(_of_offset(columns))
     return estimate.scale[..., None, None] * errors
 
 
 def delay(estimate: Estimate, plant: Plant, error: bool) -> Array:
-    """The delay or its standard error, in the fit's unit. It has the last of the shared columns."""
+    """The delay or its standard error, in the fit's unit."""
     xp, dt = namespace(estimate.scale), 1.0 if estimate.timing.dt is None else estimate.timing.dt
     if plant.terms.delay is None or (error and plant.terms.delay_is_free is None):
         return xp.zeros_like(estimate.scale)
     if not error:
         return dt * plant.terms.delay
     columns = jacobian(estimate, plant)
-    last = np.eye(columns.shared.shape[-2])[:, -1:] + 0 * columns.shared[..., :1]
-    spread = covariance.covariance(estimate, columns)
-    local = spread.errors(Jacobian(0 * columns.linear[..., :1], last))[0][..., 0, 0]
+    local = covariance.spread_of(estimate, columns).errors(_of_delay(columns))[0][..., 0, 0]
     # A rival that costs k² variances more must lie within k errors. One within half a sample
     # is the same minimum.
     rivals = expect(constant(estimate.scanned), ScannedDelays)
-    rises = rivals.rises * covariance.degrees_of_freedom(estimate)[..., None]
+    rises = rivals.rises * noise.degrees_of_freedom(estimate)[..., None]
     is_rival = (abs(rivals.offsets) > 0.5) & (rises < RIVAL_RISE)
     reach = xp.where(is_rival, abs(rivals.offsets) / xp.sqrt(xp.maximum(rises, 1)), 0).max(-1)
     return dt * xp.where(reach > local, reach, local)
 
 
+def _of_offset(columns: Jacobian) -> Jacobian:
+    """The gradient of the offset, which has the last of the linear columns."""
+    last = np.eye(columns.linear.shape[-2])[:, -1:] + 0 * columns.linear[..., :1]
+    return Jacobian(last, 0 * columns.shared[..., :1])
+
+
+def _of_delay(columns: Jacobian) -> Jacobian:
+    """The gradient of a fitted delay, which has the last of the shared columns."""
+    last = np.eye(columns.shared.shape[-2])[:, -1:] + 0 * columns.shared[..., :1]
+    return Jacobian(0 * columns.linear[..., :1], last)
+
+
+def joint_covariance(
+    estimate: Estimate, plant: Plant, rows: tuple[joint.Row]
+) -> tuple[Array, Array]:
+    """Its columns are the modes of each input, the offset's two parts, and the delay."""
+    columns, (inputs, slots) = jacobian(estimate, plant), plant.terms.modal.shape[-2:]
+    spread, parts = covariance.spread_of(estimate, columns), []
+    for k in range(inputs):
+        table, sizes = (_modes_of_input(estimate, plant, TimeAxis(), k, s) for s in (None, spread))
+        own = _with_amplitudes(estimate, plant.terms.modal[..., k, :])
+        parts.append(joint.of_modes(table, sizes, covariance.mode_changes(own, spread, k * slots)))
+    offsets = offset(estimate, plant)
+    parts.append(joint.of_linear(offsets, estimate.scale, spread, _of_offset(columns)))
+    values, errors = (
+        delay(estimate, plant, error)[..., None, None] + 0 * offsets.real for error in (False, True)
+    )
+    parts.append(joint.Entries(values, errors, spread.changes(_of_delay(columns))[0]))
+    return joint.values_and_matrix(spread, parts, rows)
+
+
 def signal_errors(estimate: Estimate, plant: Plant) -> Array:
     """The standard error of each sample of the fitted output."""
     columns = jacobian(estimate, plant)
-    errors = covariance.covariance(estimate, columns).sample_errors(columns)
+    errors = covariance.spread_of(estimate, columns).sample_errors(columns)
     return estimate.scale[..., None, None] * errors
 
 
@@ -154,20 +182,9 @@ def frequency_response(estimate: Estimate, plant: Plant, frequency: Array) -> Ar
 
 def modes(estimate: Estimate, plant: Plant, axis: TimeAxis, errors: bool) -> Modes:
     """The modes of the impulse responses, or their standard errors."""
-    xp, slots = namespace(estimate.scale), plant.terms.modal.shape[-1]
-    lags = xp.arange(estimate.observed.shape[-1], dtype=float)
-    columns: Jacobian = jacobian(estimate, plant) if errors else None  # type: ignore[assignment]
-
-    def of_input(k: int) -> Modes:
-        own = _with_amplitudes(estimate, plant.terms.modal[..., k, :])
-        # The table judges whether modes cancel against their sum.
-        total = outputs(_from_last(own), own.model.amplitudes, lags, True, region="inside")
-        if not errors:
-            return decomposition.modes(own, total, axis)
-        own_first = columns._replace(linear=xp.roll(columns.linear, -k * slots, axis=-2))
-        return covariance.mode_errors(own, total, axis, own_first)
-
-    tables = [of_input(k) for k in range(plant.terms.modal.shape[-2])]
+    xp, inputs = namespace(estimate.scale), plant.terms.modal.shape[-2]
+    spread = covariance.spread_of(estimate, jacobian(estimate, plant)) if errors else None
+    tables = [_modes_of_input(estimate, plant, axis, k, spread) for k in range(inputs)]
     first = tables[0]
     if not plant.multi_input:
         return first
@@ -175,6 +192,19 @@ def modes(estimate: Estimate, plant: Plant, axis: TimeAxis, errors: bool) -> Mod
         lambda *rows: xp.stack(rows, -2) if rows[0].ndim > first.valid.ndim else rows[0], *tables
     )
     return replace(joined, resolved=xp.stack([t.resolved for t in tables]).all(0))
+
+
+def _modes_of_input(
+    estimate: Estimate, plant: Plant, axis: TimeAxis, k: int, spread: Spread | None
+) -> Modes:
+    """The modes of the response to input k, or with a `spread`, their errors."""
+    own = _with_amplitudes(estimate, plant.terms.modal[..., k, :])
+    lags = namespace(estimate.scale).arange(estimate.observed.shape[-1], dtype=float)
+    # The table judges whether modes cancel against their sum.
+    total = outputs(_from_last(own), own.model.amplitudes, lags, True, region="inside")
+    if spread is None:
+        return decomposition.modes(own, total, axis)
+    return covariance.mode_errors(own, total, axis, spread, k * plant.terms.modal.shape[-1])
 
 
 def jacobian(estimate: Estimate, plant: Plant) -> Jacobian:
@@ -223,9 +253,7 @@ def feedthrough_gain(estimate: Estimate, plant: Plant) -> Array:
     """
     xp, (linear, shared, _) = namespace(estimate.scale), jacobian(estimate, plant)
     residual = (estimate.residual / estimate.scale[..., None, None])[..., None, :]
-    rows = covariance.whitened(
-        estimate, xp.concatenate([linear, shared, plant.input, residual], -2)
-    )
+    rows = noise.whitened(estimate, xp.concatenate([linear, shared, plant.input, residual], -2))
     gram, size = rows.conj() @ rows.mT, rows.shape[-2] - 1
     norms = xp.sqrt(xp.linalg.diagonal(gram).real[..., :size]) + TINY
     unit = gram[..., :size, :size] / norms[..., None] / norms[..., None, :] + SCORE_RIDGE * np.eye(
@@ -233,7 +261,7 @@ def feedthrough_gain(estimate: Estimate, plant: Plant) -> Array:
     )
     moments = gram[..., :size, size:] / norms[..., None]
     gain = (moments.conj() * (upper_inverse(unit) @ moments)).real.sum((-3, -2, -1))
-    return gain / covariance.noise_sd(estimate) ** 2
+    return gain / noise.noise_sd(estimate) ** 2
 
 
 def first_states(system: StateSpace) -> Array:

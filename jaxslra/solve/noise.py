@@ -13,7 +13,7 @@ from jaxslra.backend.precision import EPS
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.model.weights import Diagonal
-from jaxslra.solve.solution import Solution, residual_statistics
+from jaxslra.solve.solution import Solution
 from jaxslra.solve.tuning import LOSSES
 
 # The k for which |z|²/(|z|² + k²) has the mean 1/2, if each part of z is standard normal.
@@ -81,7 +81,6 @@ def _of_counts(solution: Solution, problem: Problem, signal: jax.Array) -> Solut
         weights=Diagonal(weights * (problem.weight_scale / problem.scale)),
         variance=loss.one**2,
         deviance=solution.cost * problem.scale**2,
-        correlation=residual_statistics(Diagonal(weights).whiten(problem.residual(signal)))[1],
     )
 
 
@@ -117,8 +116,7 @@ def _of_robust_fit(solution: Solution, problem: Problem, signal: jax.Array) -> S
     whitened = problem.whiten(problem.residual(signal))
     gain = jnp.maximum(mean(curvature), 1 / samples)
     small_sample = 1 + (1 - _freedom(problem) / samples) * mean((curvature / gain - 1) ** 2)
-    energy, correlation = residual_statistics(slope * whitened)
-    variance = energy / (parts * _freedom(problem))
+    variance = abs2(slope * whitened).sum() / (parts * _freedom(problem))
 
     # Ranks are compared by a τ-estimate of the variance, to which a spike adds only a constant.
     limit = parts * (LOSSES.biweight * robust_sd(problem, signal)) ** 2
@@ -128,7 +126,6 @@ def _of_robust_fit(solution: Solution, problem: Problem, signal: jax.Array) -> S
         solution,
         variance=problem.weight_scale * variance * (small_sample / gain) ** 2,
         deviance=parts * samples * (jnp.log(tau / parts) + 2 * jnp.log(problem.scale)),
-        correlation=correlation,
     )
 
 

@@ -21,7 +21,7 @@ from jaxslra.search.base import OwnEngine, Search
 from jaxslra.search.newton import Descent
 from jaxslra.search.steps import inverse_hessian_root
 from jaxslra.search.stopping import Stopping, final_status
-from jaxslra.solve.solution import Solution, residual_statistics
+from jaxslra.solve.solution import Solution
 
 
 def second_stage(
@@ -81,7 +81,6 @@ def conclude(
         status=status,
         iterations=iterations,
         stationarity=jnp.where(status >= Status.BREAKDOWN, 1, stopping.stationarity(model)),
-        correlation=residual_statistics(problem.whiten(problem.residual(signal)))[1],
         model=minimum.model(minimum.parameters, problem),
         hint=hint,
     )

@@ -3,13 +3,10 @@
 from typing import Any, Generic
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxslra.backend.arrays import Array, PyTree
 from jaxslra.backend.axes import Axes, array, map_with_axes, record
-from jaxslra.backend.linalg import autocovariances
-from jaxslra.backend.precision import TINY
 from jaxslra.model.data import Data
 from jaxslra.model.estimate import Scanned
 from jaxslra.model.fitted import Model
@@ -28,7 +25,6 @@ class Solution(Generic[Model]):
     status: jax.Array
     iterations: jax.Array
     stationarity: jax.Array
-    correlation: jax.Array  # between nearby samples of the whitened residual
     model: Model
     # Where a later search can start: poles, or a user's parameters. The slots are unused if the
     # first stage has found no minimum.
@@ -56,12 +52,3 @@ def cropped(solution: Solution, data: Data, rank: int | None = None) -> Solution
         return leaf if wanted == own else np.asarray(leaf)[kept]
 
     return map_with_axes(crop, solution)
-
-
-def residual_statistics(whitened: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The cost of a whitened residual (..., channels, n), and its larger correlation at lag 1 or 2.
-
-    Lag one alone is blind to a residual near a quarter of the sampling rate.
-    """
-    cost, one, two = (total.sum(axis=-1) for total in autocovariances(whitened, lags=3))
-    return cost.real, jnp.maximum(abs(one), abs(two)) / (cost.real + TINY)

@@ -90,7 +90,7 @@ class Custom(Observation):
     groups: Groups = static()  # of searched parameters that belong together
 
     def prepared(
-        self, length: jax.Array, rank: jax.Array, observed: jax.Array, used_channels: jax.Array
+        self, length: jax.Array, needed: jax.Array, observed: jax.Array, used_channels: jax.Array
     ) -> tuple["Custom", jax.Array]:
         low, high = self.form.low, self.form.high
         valid = ((low <= self.start) & (self.start <= high) & jnp.isfinite(self.start)).all()

@@ -110,6 +110,14 @@ def valid_rows_frame(
     return pandas.DataFrame(values, index=index if valid.ndim > 1 else index.get_level_values(0))
 
 
+def matrix_frame(matrix: np.ndarray, names: Sequence[str]) -> "DataFrame":
+    """Matrices (..., k, k) with these names for their rows and columns, one below the other."""
+    pandas = _pandas()
+    index = pandas.MultiIndex.from_product([*map(range, matrix.shape[:-2]), list(names)])
+    index = index if matrix.ndim > 2 else list(names)
+    return pandas.DataFrame(matrix.reshape(-1, len(names)), index=index, columns=list(names))
+
+
 def _calendar_step(index: "pd.DatetimeIndex", span: int) -> "pd.DateOffset | None":
     """A step of varying length, of which `span` lead from the first date to the last, if any."""
     offsets, (first, last) = _pandas().offsets, index[[0, -1]].tz_localize(None)
