@@ -12,7 +12,7 @@ import numpy as np
 from jaxslra.backend.arrays import Array, detached, known_values
 from jaxslra.backend.compilation import is_direct
 from jaxslra.backend.precision import require_float64
-from jaxslra.inputs.calendar.labels import check_labels
+from jaxslra.inputs.calendar.labels import check_even
 
 
 def as_array(value: object, name: str, *, real: bool = False, copy: bool = True) -> Array:
@@ -41,7 +41,7 @@ def as_array(value: object, name: str, *, real: bool = False, copy: bool = True)
 
 def as_series(value: object, name: str = "x", *, real: bool = False) -> Array:
     """A copy of an evenly spaced series, as for `as_samples`."""
-    check_labels(value, name)
+    check_even(value, name)
     return detached(as_samples(value, name, real=real))
 
 

@@ -15,7 +15,6 @@ from jaxslra.backend.namespace import constant
 from jaxslra.backend.traced_function import TracedFunction, trace
 from jaxslra.engine.custom.function import ColumnFunction, Custom, Form
 from jaxslra.inputs.arrays import as_choice, first_index
-from jaxslra.inputs.calendar.labels import check_labels
 from jaxslra.inputs.limits import MAX_RANK, check_channels, check_columns, check_size
 from jaxslra.inputs.losses import as_noise_level, with_loss
 from jaxslra.inputs.options import (
@@ -27,7 +26,7 @@ from jaxslra.inputs.options import (
     with_channel_axis,
 )
 from jaxslra.inputs.parameters import Shapes, Vectors, as_dict, as_vectors
-from jaxslra.inputs.times import as_step, as_times
+from jaxslra.inputs.times import as_step, as_times, read_index
 from jaxslra.inputs.weights import as_weights, known_observed
 from jaxslra.model.data import Config, Data
 from jaxslra.model.estimate import Timing
@@ -160,13 +159,15 @@ def _times(
     """The `t` that the columns get, and the layout, which counts time in mean steps."""
     dt, times = options["dt"], options["times"]
     noise_sd = as_noise_level(options["noise_sd"], "noise_sd", batch)
-    if times is None:
-        check_labels(given, "x", "Give `fit_model` the times as numbers, as in times=x.index")
-        dt = None if dt is None else as_step(dt)
-        t = np.arange(float(n)) * (1 if dt is None else dt)
-        return t, Layout(multichannel, timing=Timing(dt), noise_sd=noise_sd)
-    if dt is not None:
+    if dt is not None and times is not None:
         raise ValueError("Give `dt` or `times`, not both: `times` already sets the step.")
+    if times is None:
+        dt = None if dt is None else as_step(dt)
+        times, step = read_index(given, dt, len(batch)).times, 1 if dt is None else dt
+        if times is None:
+            t = np.arange(float(n)) * step
+            return t, Layout(multichannel, timing=Timing(dt), noise_sd=noise_sd)
+        times = times * step
     t = as_times(times, n, batch)
     if isinstance(t, np.ndarray) and (t.astype(float).astype(t.dtype) != t).any():
         raise ValueError("`times` has more digits than the floats of `columns`. Subtract times[0].")

@@ -84,7 +84,8 @@ def validate(
     )
     weights = as_weights(options["weights"], x, x.shape[:-1])
     shape, nearest = x.shape, sampling.nearest_grid
-    needs_grid |= config.method != "cascade" or options["init_glrr"] is not None
+    needs_grid |= config.method != "cascade" or config.effort == "minimal"
+    needs_grid |= options["init_glrr"] is not None
     if nearest is not None and (needs_grid or isinstance(weights, Autoregressive)):
         sampling, nearest = nearest, None
     x, weights, sampling = placed(x, weights, sampling, multichannel)
@@ -126,7 +127,7 @@ def validate(
         positions=sampling.positions,
         grid_length=grid_length,
         index_rounding=sampling.rounding,
-        step_text=sampling.step_text,
+        unit=sampling.unit,
     )
     noise_sd = as_noise_level(options["noise_sd"], "noise_sd", data.batch)
     layout = Layout(multichannel, timing=timing, noise_sd=noise_sd, tick=tick)
@@ -163,8 +164,8 @@ def plain_data(
 
 def as_observed(given: object, weights: object, multichannel: bool) -> Array:
     """The checked samples of the `given` series."""
-    check_aligned(weights, given)
     check_orientation(given, "x")
+    check_aligned(weights, given, "weights", all_axes=True)
     x = as_samples(given)
     if multichannel and x.ndim < 2:
         raise ValueError(f"`x` must have shape (..., channels, n), not {x.shape}. Use `fit`.")

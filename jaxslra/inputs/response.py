@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import Array, known_values
+from jaxslra.backend.arrays import Array, known_values, namespace
 from jaxslra.inputs.arrays import as_array, as_flag, check_batch, first_index
-from jaxslra.inputs.calendar.labels import check_aligned, check_labels
+from jaxslra.inputs.calendar.labels import check_aligned, check_even, check_orientation
 from jaxslra.inputs.limits import check_channels, check_columns
 from jaxslra.inputs.options import Layout, require_second_stage, validate
 from jaxslra.inputs.weights import known_observed
@@ -56,7 +56,8 @@ def validate_response(
         written_out=True,
         needs_grid=True,
     )
-    if layout.timing.times is not None or layout.timing.positions is not None:
+    n, positions = data.x.shape[-1], layout.timing.positions
+    if layout.timing.times is not None or (positions is not None and positions.shape[-1] != n):
         raise ValueError(
             "`fit_response` needs the input at every even step, but the sample times are uneven, "
             "skip points or are traced. Put both series on one grid, with NaN where `x` is "
@@ -65,8 +66,10 @@ def validate_response(
     if data.config.method != "cascade":
         raise ValueError("The paper's methods know no input. Use method='cascade'.")
     require_second_stage(data, "an `input`")
-    check_aligned(input, x, "input")
-    n, has_own = data.x.shape[-1], multichannel and not multi_input
+    check_orientation(input, "input")
+    if not check_aligned(input, x, "input", all_axes=False):
+        check_even(input, "input")
+    has_own = multichannel and not multi_input
     values = as_input(input, data.x.shape[:-1] if has_own else data.batch, multi_input)
     if values.shape[-1] != n:
         remedy = "Both start at the same time: cut the input, or pad it with zeros at its end."
@@ -77,6 +80,9 @@ def validate_response(
         raise TypeError("`input` is complex, but `x` is real. Pass x + 0j for a complex model.")
     is_paired = not multi_input and values.ndim > 1 and values.shape[-2] != 1
     values = with_input_axes(values, multichannel, multi_input)
+    if positions is not None:  # the input's samples are in the order of those of `x`
+        order, xp = np.argsort(positions)[..., None, None, :], namespace(values)
+        values = xp.take_along_axis(*xp.broadcast_arrays(values, order), axis=-1)
     low, high = _as_delay(options["delay"], layout.timing.dt, data)
     source = Input(values=values, delay=low, **flags)
     if high is not None:
@@ -100,7 +106,6 @@ def with_input_axes(values: Array, multichannel: bool, multi_input: bool) -> Arr
 
 def as_input(value: object, leading: tuple[int, ...], multi_input: bool) -> Array:
     """A complete input in double precision, whose leading axes broadcast to `leading`."""
-    check_labels(value, "input")
     values = as_array(value, "input")
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"`input` has shape {values.shape}. Pass a series of samples.")

@@ -20,15 +20,7 @@ from jaxslra.inputs.calendar.grid import (
     gapped_grid,
     number_clock,
 )
-from jaxslra.inputs.calendar.labels import increasing_stamps, labelled_parts, report_uneven
-from jaxslra.inputs.calendar.stamps import (
-    Stamps,
-    clocks,
-    elapsed_clock,
-    even_reading,
-    is_even,
-    step_text,
-)
+from jaxslra.inputs.calendar.labels import IndexTimes, index_times
 
 
 class Sampling(NamedTuple):
@@ -41,7 +33,7 @@ class Sampling(NamedTuple):
         start_time: The time of the first sample, of the same shape. None unless `times` gave it.
         positions: On a grid with skipped points, the integer place of each sample, from 0; (n,).
         times: Off any grid, the time of each sample in steps from the first; (..., n).
-        step_text: The typical step of an uneven index, such as "1 days 00:00:00".
+        unit: The unit of time in words, if an index set it.
         rounding: How far an index lies from the grid that it is taken for, in steps.
         order: If `times` was out of order, the indices that sort the samples; (..., n). The other
             fields then describe the sorted samples.
@@ -52,7 +44,7 @@ class Sampling(NamedTuple):
     start_time: Array | None = None
     positions: np.ndarray | None = None
     times: Array | None = None
-    step_text: str | None = None
+    unit: str | None = None
     rounding: np.ndarray | None = None
     order: Array | None = None
     nearest_grid: Any = None  # a `Sampling`
@@ -71,10 +63,23 @@ def sample_times(x: Any, dt: Any, times: Any, *, multichannel: bool = False) -> 
         shape = _shape(x)
         return _from_times(as_times(times, shape[-1], batch=shape[:-core_axes]))
     step = None if dt is None else as_step(dt)
-    sampling = _from_index(x, core_axes)
-    if step is None:
-        return sampling
-    return sampling._replace(dt=step if sampling.dt is None else step * sampling.dt)
+    index = read_index(x, step, len(_shape(x)) - core_axes)
+    sampling = Sampling() if index.times is None else _from_times(index.times)
+    if not index.is_counted:
+        nearest = sampling.nearest_grid and sampling.nearest_grid._replace(unit=index.unit)
+        return sampling._replace(unit=index.unit, nearest_grid=nearest)
+    if sampling.dt is not None and (sampling.dt != 1).any():
+        step = sampling.dt if step is None else step * sampling.dt
+    return sampling._replace(
+        dt=step, start_time=None, unit=index.unit, rounding=index.rounding, nearest_grid=None
+    )
+
+
+def read_index(x: Any, step: Array | None, batch_ndim: int) -> IndexTimes:
+    """What the labels of `x` say of its times, given the checked `dt`."""
+    return index_times(
+        x, None if step is None else known_values(step), step is not None, batch_ndim
+    )
 
 
 def _shape(x: Any) -> tuple[int, ...]:
@@ -227,62 +232,6 @@ def _check_repeats(times: np.ndarray, repeats: np.ndarray) -> None:
             )
 
 
-def _from_index(x: Any, core_axes: int) -> Sampling:
-    """The sampling that the labels of `x` show, in units of their typical step."""
-    parts = labelled_parts(x, "x")
-    found = [increasing_stamps(*part) for part in parts]
-    usable = [stamps for stamps in found if stamps is not None]
-    uneven = [
-        (part, stamps)
-        for part, stamps in zip(parts, found, strict=True)
-        if stamps is not None and not is_even(stamps)
-    ]
-    if not uneven:
-        return Sampling(rounding=_rounding([even_reading(stamps) for stamps in usable]))
-
-    shape = _shape(x)
-    listed = isinstance(x, list | tuple)
-    kinds = {(elapsed_clock(stamps).unit, len(stamps.values)) for stamps in usable}
-    if len(usable) == (len(x) if listed else 1) and len(kinds) == 1:
-        offsets = [elapsed_clock(stamps).offsets for stamps in usable]
-        if all(np.array_equal(row, offsets[0]) for row in offsets):
-            return _from_shared_stamps(usable[0])
-        if len(shape) > core_axes:
-            ones = (1,) * (len(shape) - core_axes - 1)
-            typical = float(np.median(np.diff(offsets)))
-            times = np.reshape(offsets, (len(x), *ones, -1)) / typical
-            return Sampling(times=times, step_text=step_text(typical, kinds.pop()[0]))
-    # The rows have no time axis in common, so they are taken by position.
-    for (part, name, _), stamps in uneven:
-        report_uneven(part, stamps, name, listed)
-    return Sampling()
-
-
-def _from_shared_stamps(stamps: Stamps) -> Sampling:
-    placed = _first_grid(list(clocks(stamps)))
-    if placed is None:
-        clock = elapsed_clock(stamps)
-        typical = float(np.median(np.diff(clock.offsets)))
-        return Sampling(times=clock.offsets / typical, step_text=step_text(typical, clock.unit))
-    clock, grid = placed
-    # The typical step is the unit even where most steps skip points.
-    points = float(np.median(np.diff(grid.positions)))
-    return Sampling(
-        dt=None if points == 1 else np.array(1 / points),
-        positions=grid.positions,
-        step_text=step_text(points * grid.step, clock.unit),
-        rounding=_rounding([grid]),
-    )
-
-
 def _rounding(grids: Sequence[Grid | None]) -> np.ndarray | None:
     largest = max((grid.rounding for grid in grids if grid is not None), default=0.0)
     return np.array(largest) if largest else None
-
-
-def _first_grid(readings: Sequence[Clock]) -> tuple[Clock, Grid] | None:
-    for clock in readings:
-        grid = gapped_grid(clock)
-        if grid is not None:
-            return clock, grid
-    return None

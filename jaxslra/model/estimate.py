@@ -26,7 +26,7 @@ class Timing:
     grid_length: Array | None = array(default=None)
     # How far the stamps lie from the even grid that they were taken for, in steps.
     index_rounding: Array | None = array(default=None)
-    step_text: str | None = static(default=None)  # the unit of time, where an index set it
+    unit: str | None = static(default=None)  # the unit of time, where an index set it
 
 
 @record

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxslra.backend.arrays import Array, namespace
-from jaxslra.inputs.calendar.frames import matrix_frame
+from jaxslra.results.frames import matrix_frame
 from jaxslra.results.modes import Modes
 from jaxslra.results.spread import Jacobian, Spread
 
 if TYPE_CHECKING:
-    from jaxslra.inputs.calendar.frames import DataFrame
+    from jaxslra.results.frames import DataFrame
 
 
 @jax.tree_util.register_static

@@ -150,8 +150,8 @@ class Modal(Result):
 
     @property
     def _unit(self) -> str:
-        if self._estimate.timing.step_text is not None:
-            return f"step of {self._estimate.timing.step_text}"
+        if self._estimate.timing.unit is not None:
+            return self._estimate.timing.unit
         if self._estimate.timing.start_time is not None:
             return "unit of `times`"
         if self._estimate.timing.dt is not None:

@@ -10,11 +10,11 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.axes import record
 from jaxslra.backend.namespace import constant, evaluate
 from jaxslra.backend.pytrees import pytree
-from jaxslra.inputs.calendar.frames import valid_rows_frame
+from jaxslra.results.frames import valid_rows_frame
 from jaxslra.results.printing import Parts, Printed, describe, printable, with_error
 
 if TYPE_CHECKING:
-    from jaxslra.inputs.calendar.frames import DataFrame
+    from jaxslra.results.frames import DataFrame
 
 _UNRESOLVED = (
     "* This amplitude and phase do not describe the mode: its pole (nearly) coincides with "

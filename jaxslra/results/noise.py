@@ -10,7 +10,7 @@ from jaxslra.results.autocorrelation import Autoregression, autoregression, clip
 from jaxslra.solve.padding import column_capacity, with_edges_repeated
 
 # A first coefficient must gain this χ², and BIC's price if that is more. White noise does so in
-# about one fit of 500.
+# under one fit of 500.
 SIGNIFICANT = 10.0
 
 
@@ -52,7 +52,7 @@ def residual_model(estimate: Estimate) -> Autoregression:
         residual = clipped(residual, estimate.loss_scale / estimate.scale)
     # Each fitted parameter takes out a little of the noise, which correlates what is left.
     samples = xp.maximum(samples, 1)
-    needed = (np.sqrt(SIGNIFICANT) + parameters / xp.sqrt(samples) / 2) ** 2
+    needed = (np.sqrt(SIGNIFICANT) + parameters / xp.sqrt(samples)) ** 2
     return autoregression(residual, observed, xp.maximum(needed - xp.log(samples), 0))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxslra.backend.namespace import evaluate_on_host
-from jaxslra.inputs.calendar import frames
+from jaxslra.inputs.calendar import future
 from jaxslra.inputs.result_arguments import as_fitted_data, as_time_step
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.poles import UNUSED
@@ -118,7 +118,7 @@ def _draw_fit(top: Axes, bottom: Axes, fit: Result, x: Any, dt: Any, forecast: i
 
     estimate, data = jax.device_get(fit._estimate), as_fitted_data(x, fit.signal.shape)
     steps, curve, error = fit._curves(forecast)
-    dates, n = frames.dates(x, fit._span, forecast), data.shape[-1]
+    dates, n = future.dates(x, fit._span, forecast), data.shape[-1]
     order = np.argsort(steps, kind="stable")
     t = (fit._shared_times(steps, dt) if dates is None else dates)[order]
     dof = np.inf if estimate.chi_square is not None else max(int(fit.dof), 1)

@@ -16,6 +16,7 @@ from jaxslra.backend.axes import Shared
 from jaxslra.backend.namespace import constant, evaluate_on_host, possibly
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs.arrays import as_integer
+from jaxslra.inputs.calendar.labels import check_even
 from jaxslra.inputs.limits import check_states
 from jaxslra.inputs.response import as_frequencies, as_input, with_input_axes
 from jaxslra.model.estimate import Estimate
@@ -145,6 +146,7 @@ class Response(Modal):
             >>> jaxslra.fit_response(x, u, 1).simulate(np.ones(3)).round(6).tolist()
             [1.0, 1.5, 1.75]
         """
+        check_even(input, "input")
         multi_input, inputs = self._plant.multi_input, self._plant.terms.modal.shape[-2]
         leading = self.status.shape if multi_input else self.signal.shape[:-1]
         values = with_input_axes(
@@ -275,5 +277,7 @@ def _flags(estimate: Estimate, plant: Plant) -> ModelFlags:
 
 
 def _curves(estimate: Estimate, plant: Plant) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    errors = transfer.signal_errors(estimate, plant)
+    errors, positions = transfer.signal_errors(estimate, plant), estimate.timing.positions
+    if positions is not None:
+        errors = np.take_along_axis(errors, positions[..., None, :], axis=-1)
     return signal_steps(estimate) + 0 * estimate.scale[..., None], errors[..., :0], errors

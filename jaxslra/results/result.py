@@ -20,17 +20,17 @@ from jaxslra.backend.namespace import (
 )
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.arrays import as_integer
-from jaxslra.inputs.calendar.frames import series_frame
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.status import Call, Status, explain
 from jaxslra.results import diagnostics, noise
 from jaxslra.results.diagnostics import Diagnostics, ResidualTests
 from jaxslra.results.evaluation import is_uneven
+from jaxslra.results.frames import series_frame
 from jaxslra.results.joint import Covariance, Names, Row
 from jaxslra.results.printing import Parts, Printed, describe, printable
 
 if TYPE_CHECKING:
-    from jaxslra.inputs.calendar.frames import DataFrame
+    from jaxslra.results.frames import DataFrame
 
 # A larger batch, in samples, would take over a second to examine, and prints only its statuses.
 MOST_EXAMINED = 2_000_000

@@ -25,6 +25,8 @@ from jaxslra.results.triangular import triangular_form
 SCORE_RIDGE = 1e-12
 # A rival delay fits about as well if it costs under this many variances more: four errors.
 RIVAL_RISE = 16.0
+# Within this many times the local error, a rival only lies on the slope of the same minimum.
+RIVAL_REACH = 1.5
 
 
 @record
@@ -70,13 +72,12 @@ def delay(estimate: Estimate, plant: Plant, error: bool) -> Array:
         return dt * plant.terms.delay
     columns = jacobian(estimate, plant)
     local = covariance.spread_of(estimate, columns).errors(_of_delay(columns))[0][..., 0, 0]
-    # A rival that costs k² variances more must lie within k errors. One within half a sample
-    # is the same minimum.
+    # A rival that costs k² variances more must lie within k errors.
     rivals = expect(constant(estimate.scanned), ScannedDelays)
     rises = rivals.rises * noise.degrees_of_freedom(estimate)[..., None]
-    is_rival = (abs(rivals.offsets) > 0.5) & (rises < RIVAL_RISE)
+    is_rival = rises < RIVAL_RISE
     reach = xp.where(is_rival, abs(rivals.offsets) / xp.sqrt(xp.maximum(rises, 1)), 0).max(-1)
-    return dt * xp.where(reach > local, reach, local)
+    return dt * xp.where(reach > RIVAL_REACH * local, reach, local)
 
 
 def _of_offset(columns: Jacobian) -> Jacobian:

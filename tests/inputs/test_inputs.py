@@ -37,13 +37,12 @@ FORMS = {
         pd.Series(WHOLE, [datetime.date(2000 + t // 12, t % 12 + 1, 15) for t in range(N)]),
         WHOLE,
     ),
-    "business days": (pd.Series(WHOLE, list(pd.bdate_range("2020", periods=N))), WHOLE),
+    "business days": (pd.Series(WHOLE, pd.bdate_range("2020", periods=N)), WHOLE),
     "periods": (pd.Series(WHOLE, pd.period_range("2020", periods=N, freq="Q")), WHOLE),
     "summer time": (
         pd.Series(WHOLE, list(pd.date_range("2020-02", periods=N, tz="Europe/Paris"))),
         WHOLE,
     ),
-    "rounded seconds": (pd.Series(WHOLE, np.round(T / 30, 2)), WHOLE),
     "dates as text": (pd.Series(WHOLE, DAYS[:N].astype(str)), WHOLE),
     "names": (pd.Series(WHOLE, [f"run {t}" for t in T]), WHOLE),
     "newest first, turned round": (pd.Series(WHOLE[::-1])[::-1], WHOLE),
@@ -77,7 +76,7 @@ FRAME = pd.DataFrame({name: WHOLE for name in "abcdefghijkl"})
 AR = jaxslra.ar_weights([0.5])
 REFUSED = [
     ({"rank": 0}, ValueError, "`rank` must be at least 1"),
-    ({"rank": N // 2}, ValueError, "`rank` must be below half.*at most 59"),
+    ({"rank": N // 2 + 1}, ValueError, "rank 61 needs 122"),
     ({"rank": 2.5}, TypeError, "`rank` must be an integer"),
     ({"rank": np.array(2.0)}, TypeError, "`rank` must be an integer"),
     ({"rank": True}, TypeError, "`rank` must be an integer"),
@@ -88,8 +87,6 @@ REFUSED = [
     ({"x": np.zeros((N, 3))}, ValueError, r"last axis.*x\.T"),
     ({"x": FRAME}, ValueError, r"DataFrame.*x\.T"),
     ({"x": pd.DataFrame(FRAME.to_numpy(), DAYS[:N])}, ValueError, r"DataFrame.*x\.T"),
-    ({"x": pd.Series(WHOLE, DAYS[:0:-1])}, ValueError, "out of order.*sort_index"),
-    ({"x": pd.Series(WHOLE, DAYS[T // 2])}, ValueError, "repeats"),
     ({"x": WHOLE.astype(str)}, TypeError, "`x` holds strings"),
     ({"x": pd.Series(WHOLE.astype(str))}, TypeError, "`x` holds strings"),
     ({"x": DAYS.to_numpy()}, TypeError, "`x` must hold numbers"),
@@ -98,7 +95,7 @@ REFUSED = [
     ({"x": 3.0}, ValueError, "single number"),
     ({"x": [[1, 2, 3], [1, 2]]}, ValueError, "differ in length"),
     ({"x": np.where(T == 7, np.inf, WHOLE)}, ValueError, "infinite at index 7.*NaN"),
-    ({"x": np.where(T < 8, WHOLE, np.nan)}, ValueError, r"too few.*\(8\).*needs 9"),
+    ({"x": np.where(T < 7, WHOLE, np.nan)}, ValueError, r"too few.*\(7\).*needs 8"),
     ({"x": np.stack([WHOLE, np.nan * WHOLE])}, ValueError, "Series 1 of `x` has too few"),
     ({"weights": 1.0 * (T < 8)}, ValueError, "too few"),
     ({"weights": 1.0 - 2 * (T == 3)}, ValueError, "`weights`.*negative.*index 3"),
@@ -134,27 +131,14 @@ def test_bad_input_is_named(arguments, error, message):
 
 
 SKIPPING = np.delete(np.arange(N + 1), 9)
-DOUBTFUL = [
-    (pd.Series(WHOLE, SKIPPING[::-1]), None, "10 is followed by 8"),
-    (pd.Series(WHOLE, DAYS[T * 7 % N].astype(str)), None, "out of order"),
-    (pd.Series(WHOLE, DAYS[:N]), pd.Series(1.0, DAYS[:0:-1]), "matched by position"),
-]
-
-
-@pytest.mark.parametrize(("x", "weights", "message"), DOUBTFUL)
-def test_labels_that_look_like_uneven_time_give_a_warning(x, weights, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        fit = jaxslra.fit(x, 4, weights=weights)
-    assert caught[0].filename == __file__
-    np.testing.assert_allclose(fit.signal, jaxslra.fit(WHOLE, 4).signal, atol=1e-7)
 
 
 @pytest.mark.parametrize(
     ("x", "message"),
     [
-        (pd.Series(WHOLE, DAYS.delete(9)), "skips dates.*asfreq"),
-        (pd.Series(WHOLE, DAYS.delete(9).to_period("D")), "skips dates"),
-        ([pd.Series(WHOLE, DAYS.delete(9))] * 2, r"x\[0\].*2020-01-09.*2020-01-11"),
+        (pd.Series(WHOLE, DAYS.delete(9)), "skips.*asfreq"),
+        (pd.Series(WHOLE, DAYS.delete(9).to_period("D")), "skips.*asfreq"),
+        ([pd.Series(WHOLE, DAYS.delete(9))] * 2, r"x\[0\].*skips"),
         (pd.Series(GAPPED).dropna(), "skips"),
     ],
 )
@@ -166,27 +150,22 @@ def test_what_needs_a_grid_refuses_skipped_dates(x, message):
 @pytest.mark.parametrize(
     ("index", "message"),
     [
-        (SKIPPING / 100, "0.08 is followed by 0.1"),
-        (DAYS[SKIPPING].astype(str), "skips dates"),
-        ([["a"] * N, DAYS[SKIPPING]], "skips dates"),
+        (SKIPPING / 100, "skips.*asfreq"),
+        (DAYS[SKIPPING].astype(str), "skips.*asfreq"),
+        ([["a"] * N, DAYS[SKIPPING]], "skips.*asfreq"),
     ],
 )
-def test_skipped_stamps_are_gaps_to_a_fit_and_a_warning_elsewhere(index, message):
+def test_skipped_stamps_are_gaps_to_a_fit_and_refused_elsewhere(index, message):
     x = pd.Series(WHOLE, index)
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         jaxslra.hankel(x, 2)
     on_grid = jaxslra.fit(np.insert(WHOLE, 9, np.nan), 4).signal
     np.testing.assert_array_equal(jaxslra.fit(x, 4).signal, np.delete(on_grid, 9))
 
 
-def test_a_tall_table_with_no_labels_gives_a_warning():
-    with pytest.warns(UserWarning, match=r"120 series of 12 samples.*x\.T"):
+def test_a_tall_table_with_no_labels_is_refused():
+    with pytest.raises(ValueError, match=r"x\.T"):
         jaxslra.hankel(pd.DataFrame(FRAME.to_numpy()), 2)
-
-
-def test_groups_of_a_table_give_only_a_warning():
-    with pytest.warns(UserWarning, match="8 is followed by 10"):
-        jaxslra.hankel([pd.Series(WHOLE, SKIPPING)], 2)
 
 
 def test_what_is_known_under_jit_still_raises():

@@ -93,7 +93,7 @@ EVEN_DATES = {
     "days as integers": dates("D").strftime("%Y%m%d").astype(int),
 } | {
     freq: pd.DatetimeIndex(list(dates(freq, tz="America/New_York")))
-    for freq in ["W", "B", "2B", "MS", "ME", "BMS", "BME", "SMS", "SME", "WOM-3FRI", "QE", "BYS"]
+    for freq in ["W", "MS", "ME", "BMS", "BME", "SMS", "SME", "WOM-3FRI", "QE", "BYS"]
 }
 EVEN = EVEN_NUMBERS | EVEN_DATES
 
@@ -112,19 +112,15 @@ UNEVEN_NUMBERS = {
     "interleaved": T + 0.03 * (T % 2),
     "random": np.sort(RANDOM),
     "logarithmic": np.geomspace(1e-3, 10, N),
-    "a short plan": np.array([0.0, 2, 4, 7, 10]),
-    "three days a week": T * 7 // 3 + 0.0,
-    "two distant bursts": T + 1e5 * (T > 99),
+    "a short plan": np.array([0.0, 0.2, 0.4, 0.7, 1.1]),
+    "two distant bursts": T + 1e6 * (T > 99),
 }
-# Each of these has one stamp to a period, so a function that needs a grid only warns.
-NOMINAL_DATES = {
+UNEVEN_DATES = {
     "business hours": dates("bh"),
     "any day of each month": dates("MS") + pd.to_timedelta((28 * RANDOM).astype(int), unit="D"),
     "any hour of each weekday": dates("B") + pd.to_timedelta((9 * RANDOM).astype(int), unit="h"),
     "no repeated hour": AUTUMN_HOURS[~AUTUMN_HOURS.tz_localize(None).duplicated()],
     "six wall-clock hours": dates("6h").tz_localize("Europe/Paris"),
-}
-UNEVEN_DATES = {
     "Mondays and Thursdays": pd.Timestamp("2024-01-01") + pd.to_timedelta(T * 7 // 2, unit="D"),
     "any hour of each day": dates("D") + pd.to_timedelta((9 * RANDOM).astype(int), unit="h"),
     "jitter": dates("s") + pd.to_timedelta((50 * RANDOM).astype(int), unit="ms"),
@@ -140,8 +136,8 @@ def steps_of(sampling):
 @pytest.mark.parametrize("name", EVEN)
 def test_an_even_index_is_silent_and_leaves_the_unit(name):
     jaxslra.hankel(on(EVEN[name]), 2)
-    sampling = sample_times(on(EVEN[name]), None, None)
-    assert sampling._replace(rounding=None) == Sampling()
+    sampling = sample_times(on(EVEN[name]), 7, None)
+    assert sampling._replace(rounding=None) == Sampling(dt=7)
     assert (sampling.rounding is None) >= (name in ("integers", "tenths", "MS", "periods"))
     assert (sampling.rounding is None) <= ("two decimals" not in name)
 
@@ -163,15 +159,13 @@ def test_times_are_snapped_only_within_the_error_of_their_type(name):
 
 
 # With steps of one and two digits, a skipped point cannot be told from rounding.
-@pytest.mark.parametrize(
-    "name", [name for name in EVEN if name not in ("60 Hz to two decimals", "2B")]
-)
+@pytest.mark.parametrize("name", [name for name in EVEN if name != "60 Hz to two decimals"])
 @pytest.mark.parametrize("kept", [KEPT, np.delete(T, 77)], ids=["many", "one"])
 def test_skipped_points_are_found_on_every_grid(name, kept):
     x = on(pd.Index(EVEN[name])[kept])
-    sampling = sample_times(x, None, None)
+    sampling = sample_times(x, 7, None)
     np.testing.assert_array_equal(sampling.positions, kept)
-    assert sampling.dt is None and sampling.start_time is None and sampling.times is None
+    assert sampling.dt == 7 and sampling.start_time is None and sampling.times is None
 
 
 @pytest.mark.parametrize("name", UNEVEN_NUMBERS)
@@ -179,21 +173,20 @@ def test_uneven_numbers_keep_their_values(name):
     times = UNEVEN_NUMBERS[name]
     step = np.median(np.diff(times))
     given, indexed = sample_times(X[: len(times)], None, times), sample_times(on(times), None, None)
-    assert given.dt == pytest.approx(step) and indexed.dt is None
-    assert float(indexed.step_text) == pytest.approx(step, rel=1e-5)
+    assert given.dt == indexed.dt == pytest.approx(step)
     np.testing.assert_allclose(given.start_time + given.dt * given.times, times, rtol=1e-14)
     np.testing.assert_allclose(indexed.times, given.times, rtol=1e-14)
-    with pytest.warns(UserWarning, match="evenly spaced"):
+    with pytest.raises(ValueError, match="evenly spaced"):
         jaxslra.hankel(on(times), 2)
 
 
-@pytest.mark.parametrize("name", NOMINAL_DATES | UNEVEN_DATES)
+@pytest.mark.parametrize("name", UNEVEN_DATES)
 def test_uneven_dates_keep_their_values(name):
-    index = (NOMINAL_DATES | UNEVEN_DATES)[name]
+    index = UNEVEN_DATES[name]
     sampling = sample_times(on(index), None, None)
-    elapsed = (index - index[0]) / pd.Timedelta(sampling.step_text)
-    np.testing.assert_allclose(steps_of(sampling), elapsed, rtol=1e-8)
-    with pytest.warns(UserWarning) if name in NOMINAL_DATES else pytest.raises(ValueError):
+    elapsed = (index - index[0]) / pd.Timedelta(sampling.unit.removeprefix("step of "))
+    np.testing.assert_allclose(steps_of(sampling) * (sampling.dt or 1), elapsed, rtol=1e-5)
+    with pytest.raises(ValueError, match="evenly spaced"):
         jaxslra.hankel(on(index), 2)
 
 
@@ -203,31 +196,30 @@ def test_any_rate_survives_rounding_and_any_change_of_rate_is_seen():
         digit = 10.0 ** -rng.integers(1, 7)
         step, start = digit * 10 ** rng.uniform(1, 3), rng.uniform(-100, 100)
         exact = start + step * T
-        assert steps_of(sample_times(on(np.round(exact / digit) * digit), None, None)) is None
+        assert steps_of(sample_times(on(np.round(exact / digit) * digit), 1e9, None)) is None
         bent = exact + 0.06 * digit * (T - 100).clip(0)
-        assert sample_times(on(np.round(bent / digit) * digit), None, None).times is not None
+        assert sample_times(on(np.round(bent / digit) * digit), 1e9, None).times is not None
 
 
 @pytest.mark.parametrize(
     ("index", "text"),
     [
-        (dates("D"), "1 days 00:00:00"),
-        (PARIS_DAYS, "1 days 00:00:00"),
-        (dates("W"), "7 days 00:00:00"),
+        (dates("D"), "1 day"),
+        (PARIS_DAYS, "1 day"),
+        (dates("W"), "7 days"),
         (dates("100ms"), "0 days 00:00:00.100000"),
-        (dates("B"), "1 business day"),
+        (dates("B"), "1 day"),
         (dates("QS"), "3 months"),
         (dates("D").to_period(), "1 D period"),
-        (0.1 * T, "0.1"),
     ],
 )
 def test_the_step_is_named(index, text):
-    assert sample_times(on(index[KEPT]), None, None).step_text == text
+    assert sample_times(on(index[KEPT]), None, None).unit == f"step of {text}"
 
 
 def test_holidays_of_the_index_are_not_gaps():
     index = dates(pd.offsets.CustomBusinessDay(holidays=["2024-05-01", "2024-07-04"]))
-    assert sample_times(on(index), None, None) == Sampling()
+    assert sample_times(on(index), None, None) == Sampling(unit="step of 1 business day")
 
 
 def test_the_advice_for_dates_works():
@@ -251,15 +243,14 @@ def test_arrow_indexes_are_read():
     ]:
         index = pd.Index(index, dtype=pd.ArrowDtype(kind))
         jaxslra.hankel(on(index), 2)
-        np.testing.assert_array_equal(sample_times(on(index[KEPT]), None, None).positions, KEPT)
+        np.testing.assert_array_equal(sample_times(on(index[KEPT]), 7, None).positions, KEPT)
 
 
-def test_dt_is_the_typical_step_and_times_override_the_index():
+def test_dt_is_the_step_of_the_grid_and_times_override_the_index():
     assert sample_times(X, 0.5, None) == Sampling(dt=0.5)
     assert sample_times(on(dates("D")[KEPT]), 24, None).dt == 24
     mostly_double = on(np.r_[0, 1 + 2 * T[:-1]])
-    assert sample_times(mostly_double, None, None).dt == 0.5
-    assert sample_times(mostly_double, 3, None).dt == 1.5
+    assert sample_times(mostly_double, 3, None).dt == 3
     assert sample_times(on(dates("D")[::-1]), None, 2 * T + 1) == Sampling(dt=2, start_time=1)
 
 
@@ -280,10 +271,8 @@ def test_listed_series_keep_their_own_stamps():
     rows = [on(dates("D")[first]), on(dates("D")[second])]
     np.testing.assert_array_equal(sample_times(rows, None, None).times, [first, second])
     np.testing.assert_array_equal(sample_times(rows[:1] * 2, None, None).positions, first)
-    with pytest.raises(ValueError, match=r"x\[0\].*asfreq"):
+    with pytest.raises(ValueError, match=r"different labels.*concat"):
         sample_times(rows, None, None, multichannel=True)
-    with pytest.warns(UserWarning, match="8 is followed by 10"):
-        assert sample_times([on(first)], None, None) == Sampling()
 
 
 def test_traced_values_count_as_uneven():
@@ -326,45 +315,6 @@ def test_bad_times_are_named(dt, times, error, message):
         sample_times(X, dt, times)
 
 
-@pytest.mark.parametrize(
-    ("index", "message"),
-    [
-        (dates("D")[::-1], "out of order.*sort_index"),
-        (dates("D")[T // 2], "repeats.*groupby"),
-        (dates("D").where(T != 7), "missing or infinite stamp at position 7"),
-        (dates("D").to_period().where(T != 7), "missing or infinite"),
-        (dates("D").to_period()[::-1], "out of order"),
-        (T // 2, "repeats"),
-    ],
-)
-def test_faulty_stamps_are_refused(index, message):
-    with pytest.raises(ValueError, match=message):
-        sample_times(on(index), None, None)
-
-
-@pytest.mark.parametrize(
-    ("index", "message"),
-    [
-        (KEPT[::-1], "skips"),
-        (T // 2 / 10, "repeats"),
-        (np.where(T == 7, np.nan, T), "missing or infinite"),
-        (np.where(T == 7, 9.5, T), "out of order"),
-        (dates("D")[::-1].astype(str), "out of order"),
-    ],
-)
-def test_doubtful_labels_only_warn(index, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        assert sample_times(on(index), None, None) == Sampling()
-    assert caught[0].filename == __file__
-
-
-@pytest.mark.parametrize(
-    "index", [T * 7 % N, RANDOM, T[::-1], -0.1 * T, T % 100, [f"2020-run{t}" for t in T]]
-)
-def test_other_labels_are_ignored(index):
-    assert sample_times(on(index), None, None) == Sampling()
-
-
 def test_a_data_array_is_treated_like_a_table():
     xarray = pytest.importorskip("xarray")
     bare = xarray.DataArray(np.outer(X, np.ones(8)), dims=("time", "station"))
@@ -372,13 +322,12 @@ def test_a_data_array_is_treated_like_a_table():
     for wrong in (dated, dated.expand_dims(run=2), bare.assign_coords(station=list("abcdefgh"))):
         with pytest.raises(ValueError, match=r"DataArray.*x\.transpose\(\.\.\., 'time'\)"):
             jaxslra.hankel(wrong, 2)
-    with pytest.warns(UserWarning, match="200 series of 8 samples"):
+    with pytest.raises(ValueError, match="transpose"):
         jaxslra.hankel(bare, 2)
     turned = dated.transpose(..., "time")
     np.testing.assert_array_equal(jaxslra.hankel(turned, 1)[3, 0], X)
     check_orientation(turned[:, KEPT], "x")
     np.testing.assert_array_equal(sample_times(turned[:, KEPT], None, None).positions, KEPT)
-    with pytest.raises(ValueError, match="skips dates"):
+    with pytest.raises(ValueError, match="skips"):
         jaxslra.hankel(turned[0, KEPT], 2)
-    with pytest.raises(ValueError, match=r"sortby\('time'\)"):
-        sample_times(turned[0, ::-1], None, None)
+    np.testing.assert_array_equal(sample_times(turned[0, ::-1], None, None).order, T[::-1])

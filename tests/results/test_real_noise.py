@@ -108,13 +108,13 @@ def test_in_correlated_noise_it_is_the_dense_sandwich():
 @pytest.mark.parametrize("kind", FILTERS)
 def test_intervals_cover_the_truth_in_correlated_noise(kind):
     fit = jaxslra.fit(TONE + 0.1 * coloured(600, N, kind=kind), 2)
-    _, values, matrix = fit.covariance()
+    _, values, matrix = map(np.asarray, fit.covariance())
     misses = values[:, :4] - np.array([0.02, 0, 1, 1])
     errors = np.sqrt(np.einsum("bii->bi", matrix[:, :4, :4]))
     assert (np.mean(abs(misses) < 1.96 * errors, axis=0) >= 0.88).all()
     predicted = np.mean(matrix[:, :4, :4] / errors[:, :, None] / errors[:, None], axis=0)
     np.testing.assert_allclose(np.corrcoef(misses.T), predicted, atol=0.12)
-    assert np.mean(abs(fit.signal - TONE) < 1.96 * fit.predict_errors(T)) >= 0.88
+    assert np.mean(abs(np.asarray(fit.signal) - TONE) < 1.96 * fit.predict_errors(T)) >= 0.88
 
 
 def test_so_do_those_of_models_whose_samples_are_in_any_order():

@@ -23,6 +23,10 @@ FINE_SHARE = 0.1
 _RECURRENCES = 3
 # A resolution that only the steps reveal. Epoch seconds in a float take 0.24% of a step at 10 kHz.
 _HIDDEN_SHARE = 0.003
+# Below this share of a known step, rounding cannot move a stamp to the next point.
+_CLEAR_SHARE = 0.9
+# If the shortest step spans more points than this, the grid is only the stamps' resolution.
+_SHORTEST_GAP = 4
 # Arithmetic such as `start + k * step` errs by up to 1.5 units in the last place, either way.
 _ULPS = 3
 
@@ -110,10 +114,9 @@ def even_grid(clock: Clock) -> Grid | None:
     return _grid_at(clock, np.arange(len(clock.offsets)))
 
 
-def gapped_grid(clock: Clock) -> Grid | None:
-    """The grid of the shortest step, if the stamps lie on it and it is not too long."""
-    steps = np.diff(clock.offsets)
-    longest = MAX_GRID_RATIO * len(clock.offsets)
+def gapped_grid(clock: Clock, ratio: int = MAX_GRID_RATIO) -> Grid | None:
+    """The grid that the stamps lie on, if it has at most `ratio` points for each."""
+    steps, longest = np.diff(clock.offsets), ratio * len(clock.offsets)
     # Rounding makes single steps differ by less than this factor, and double ones by more.
     step = steps[steps < 1.6 * steps.min()].mean()
     if clock.offsets[-1] > 2 * longest * step:
@@ -124,7 +127,33 @@ def gapped_grid(clock: Clock) -> Grid | None:
         step = short.sum() / np.rint(short / step).sum()
     counts = np.maximum(np.rint(steps / step), 1).astype(np.int64)
     positions = np.concatenate([[0], np.cumsum(counts)])
-    return _grid_at(clock, positions) if positions[-1] < longest else None
+    grid = _grid_at(clock, positions) if positions[-1] < longest else None
+    if grid is not None or (steps % 1).any() or clock.offsets[-1] > 2**53:
+        return grid
+    # Whole numbers show their grid even if no two of them are neighbours on it.
+    step = np.gcd.reduce(steps.astype(np.int64))
+    is_near = steps.min() <= _SHORTEST_GAP * step and clock.offsets[-1] < longest * step
+    return Grid(float(step), (clock.offsets / step).astype(np.int64)) if is_near else None
+
+
+def grid_of_step(clock: Clock, rows: np.ndarray, step: float) -> Grid | None:
+    """The grid of a given step, if rounding has moved the stamps `clock.offsets[rows]` off it."""
+    offsets = clock.offsets[rows]
+    is_even = np.ptp(np.diff(clock.offsets)) <= clock.noise and len(rows) == len(clock.offsets)
+    if is_even or clock.offsets[-1] > 2**53 * step:
+        return None
+    # Stamps that rounding has merged keep the order of the file.
+    ranks = np.argsort(np.argsort(offsets, kind="stable"))
+    ranks = np.arange(len(rows))[::-1] if (np.diff(rows) <= 0).all() else ranks
+    phase = np.angle(np.exp(2j * np.pi * offsets / step).sum()) / (2 * np.pi)
+    nearest = np.rint(offsets / step - phase).astype(np.int64)
+    for size, _ in clock.resolutions():
+        has_gaps = np.max(size) < _CLEAR_SHARE * step and np.diff(np.sort(nearest)).min() == 1
+        for positions in [ranks] + [nearest - nearest.min()] * bool(has_gaps):
+            band = np.ptp(offsets - step * positions)
+            if clock.noise < band < np.min(size) * (1 - 1e-6) - clock.noise:
+                return Grid(step, positions, float(band / step / 2))
+    return None
 
 
 def _grid_at(clock: Clock, positions: np.ndarray) -> Grid | None:
