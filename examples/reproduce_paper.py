@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from common import arguments, save
@@ -12,6 +13,7 @@ import jaxslra
 PROJECTIONS = ["vp", "s-vp", "s-vp-h", "cascade"]
 SOLVERS = ["vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn", "cascade"]
 args = arguments(__doc__)
+PROJECTION_OF = {"vpgn": "vp", "s-vpgn": "s-vp", "s-vpgn-h": "s-vp-h", "fft-vpgn": "s-vp-h"}
 
 
 def projection_error(n: int, method: str) -> float:
@@ -27,8 +29,12 @@ def projection_error(n: int, method: str) -> float:
 def solution_errors(n: int, method: str, starts: np.ndarray) -> tuple[float, float, float]:
     """Over the starts: the mean distance, the mean gap in the norm, and the share converged."""
     x, answer = paper_example(n)
-    fit = jaxslra.fit(np.tile(x, (len(starts), 1)), 3, method=method, init_glrr=starts)
-    signal = np.asarray(fit.signal)[np.asarray(fit.status) != jaxslra.Status.BREAKDOWN]
+    fit = jaxslra.fit(x, 3, method=method, init_glrr=starts, history=True)
+    # The paper shows each method's own series, which may have lost its rank.
+    last = np.asarray(fit.history.glrr)[np.arange(len(starts)), fit.iterations]
+    own = jax.jit(lambda glrr: jaxslra.project(x, glrr, method=PROJECTION_OF[method]))
+    signal = np.asarray(own(last))[np.asarray(fit.status) != jaxslra.Status.BREAKDOWN]
+    signal = signal[np.isfinite(signal).all(axis=1)]
     if not len(signal):
         return np.nan, np.nan, 0.0
     gap = np.abs(np.linalg.norm(x - signal, axis=1) - np.linalg.norm(x - answer))

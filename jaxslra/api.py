@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from jaxslra.backend.settings import default_settings
+from jaxslra.backend.devices import entry_point
 from jaxslra.fitting import as_fit, fit_data
 from jaxslra.inputs.arrays import check_option_names
 from jaxslra.inputs.bounds import Bounds
@@ -18,7 +18,7 @@ from jaxslra.options import FitOptions, showing
 from jaxslra.results.fit import Fit
 
 
-@default_settings
+@entry_point
 def fit(
     x: ArrayLike,
     rank: int,
@@ -40,6 +40,8 @@ def fit(
     loss_scale: ArrayLike | None = None,
     noise_sd: ArrayLike | None = None,
     progress: bool = True,
+    derivative: str = "analytic",
+    history: bool = False,
 ) -> Fit:
     """The nearest sum of damped sinusoids, exponentials and polynomials to a series.
 
@@ -51,13 +53,17 @@ def fit(
     Args:
         x: Real or complex, shape `(..., n)`. Leading axes are independent series. NaN, a masked
             entry or pandas NA is a missing sample.
-        rank: At least 1, below n/2, and at most 200.
+        rank: From 1 to 200. A series needs a sample for each unknown: 2·rank, less one for each
+            fixed pole.
         weights: None; an array `(..., n)`, the diagonal of W; or the result of `ar_weights`,
             `banded_weights` or `banded_covariance`.
         method: `"cascade"`, the fastest and most accurate; or for real data the paper's
-            `"vpgn"`, `"s-vpgn"` and `"s-vpgn-h"`, or `"fft-vpgn"`.
+            `"vpgn"`, `"s-vpgn"` and `"s-vpgn-h"`, or `"fft-vpgn"`. With no start these descend
+            from ESPRIT's, and then from the default search's minimum if that is lower. For the
+            paper's Algorithm 7 alone, give a start or `effort="quick"`.
         init_poles: Shape `(..., rank)`: only descend from these poles, with no search. For real
-            data, give both poles of each conjugate pair. The fixed ones may be left out.
+            data, give both poles of each conjugate pair. The fixed ones may be left out. Leading
+            axes broadcast with those of `x`, so one series can take many starts.
         init_glrr: Shape `(..., rank + 1)`: only descend from this recurrence.
         effort: `"minimal"` adds one peak of the spectrum after another, with 2 steps for each,
             and ends with up to `max_iter` steps. It compiles soonest: use it for a layer.
@@ -78,7 +84,11 @@ def fit(
         loss_scale: The residual beyond which a robust loss gives way. None estimates it.
         noise_sd: The noise level at unit weight, if it is known. Errors then rest on it, and not
             on the residual. With `weights=1/σ²`, `noise_sd=1` is SciPy's `absolute_sigma`.
-        progress: Show a bar on standard error once a direct call has worked for two seconds.
+        progress: Show a bar on a terminal once a direct call has worked for two seconds.
+        derivative: The Jacobian inside the paper's methods: `"analytic"` by Lemma 3.3, or
+            `"autodiff"` through the projection.
+        history: Keep each iteration of the paper's methods, as `Fit.history`. Of several descents,
+            it is the one that won.
 
     Returns:
         A `Fit`. Check its `converged`.
@@ -99,7 +109,7 @@ def fit(
 
 
 @showing(FitOptions, fit)
-@default_settings
+@entry_point
 def fit_multichannel(x: ArrayLike, rank: int, **options: Unpack[FitOptions]) -> Fit:
     """Fit several channels that share their poles.
 

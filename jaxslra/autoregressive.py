@@ -16,10 +16,10 @@ from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import Array, namespace, to_real
 from jaxslra.backend.batching import over_batch, sequential_vmap
 from jaxslra.backend.control import placeholder, varying_like, while_loop
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.namespace import blank_where
 from jaxslra.backend.platforms import by_available_platform
 from jaxslra.backend.pytrees import pytree
-from jaxslra.backend.settings import default_settings
 from jaxslra.engine.local_model import LocalModel, least_squares_model
 from jaxslra.engine.minimum import Minimum
 from jaxslra.fitting import as_fit, fit_data
@@ -71,7 +71,7 @@ class ARFit(Printed):
 
 
 @showing(FitOptions, fit)
-@default_settings
+@entry_point
 def fit_ar(x: ArrayLike, rank: int, order: int, **options: Unpack[FitOptions]) -> ARFit:
     """Fit a signal and stationary autoregressive noise together.
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import namespace
 from jaxslra.backend.axes import expect
-from jaxslra.backend.settings import default_settings
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.traced_function import Identity
 from jaxslra.engine.custom.function import Custom
 from jaxslra.fitting import fit_data, result_fields
@@ -27,7 +27,7 @@ from jaxslra.solve.solution import Solution
 
 
 @showing(SampleOptions, fit)
-@default_settings
+@entry_point
 def fit_model(
     x: ArrayLike,
     columns: Callable[[dict[str, jax.Array], jax.Array], jax.Array],

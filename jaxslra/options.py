@@ -33,6 +33,8 @@ class FitOptions(SampleOptions, total=False):
     """All options of `fit`."""
 
     method: str
+    derivative: str
+    history: bool
     init_poles: ArrayLike | None
     init_glrr: ArrayLike | None
     fixed_poles: ArrayLike | None

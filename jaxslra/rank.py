@@ -13,9 +13,9 @@ from jaxslra.api import with_defaults
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.batching import where_each
 from jaxslra.backend.control import scan, zeros_like_result
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.host import host_scan
 from jaxslra.backend.namespace import blank_where, constant
-from jaxslra.backend.settings import default_settings
 from jaxslra.criteria import bic, correlation_credit, counts
 from jaxslra.fitting import Solve, as_fit, fit_data, fit_once
 from jaxslra.inputs.options import Layout, require_cascade, require_no_start, validate
@@ -36,7 +36,7 @@ TIE = 1e-6
 
 
 @showing(ResponseOptions, fit_response)
-@default_settings
+@entry_point
 def select_rank(
     x: ArrayLike,
     max_rank: int,

@@ -15,8 +15,8 @@ from jaxslra.api import fit, with_defaults
 from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.axes import expect
 from jaxslra.backend.batching import where_each
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.namespace import constant, evaluate, evaluate_on_host, possibly
-from jaxslra.backend.settings import default_settings
 from jaxslra.criteria import bic
 from jaxslra.fitting import Solve, fit_data, result_fields
 from jaxslra.inputs.arrays import as_flag
@@ -38,7 +38,7 @@ DELAY_MARGIN = 2
 
 
 @showing(FitOptions, fit)
-@default_settings
+@entry_point
 def fit_response(
     x: ArrayLike,
     input: ArrayLike,

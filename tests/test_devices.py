@@ -1,10 +1,12 @@
 """Sharding, and lowering for a GPU."""
 
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import accelerator
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,3 +131,18 @@ def test_default_path_has_no_long_scan_and_no_basis():
 def test_sharded_batch_equals_the_unsharded():
     script = Path(__file__).with_name("programs") / "sharded_batch.py"
     subprocess.run([sys.executable, script], check=True, timeout=400)
+
+
+@pytest.mark.slow
+def test_an_accelerator_runs_the_first_stage_and_the_host_the_second():
+    script = Path(__file__).with_name("programs") / "accelerator_route.py"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, script], check=True, env=environment)
+
+
+@pytest.mark.slow
+def test_the_accelerator_benchmark_runs_on_a_cpu():
+    lines = list(accelerator.table(iter([("broken", lambda: 1 / 0), *accelerator.rows()])))
+    assert "On cpu" in lines[0] and "FAILED: ZeroDivisionError" in lines[1]
+    assert len(lines) == 12 and all(" ms" in line or "they differ" in line for line in lines[2:])
+    assert not any("FAILED" in line for line in lines[2:])

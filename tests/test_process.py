@@ -13,7 +13,6 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -21,7 +20,7 @@ import pytest
 from series import POLES, N, noisy
 
 import jaxslra
-from jaxslra.backend import compilation
+from jaxslra.backend import devices
 from jaxslra.solve import direct
 
 ROOT = Path(__file__).parents[1]
@@ -179,8 +178,8 @@ with jax.default_device(second):
 
 @pytest.mark.quick
 def test_an_accelerator_gets_a_direct_batch_in_few_calls(monkeypatch):
-    assert compilation.default_device().platform == "cpu" and direct._first_width(2000, 256) == 128
-    monkeypatch.setattr(direct, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    assert direct._first_width(2000, 256) == 128
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
     assert [direct._first_width(size, 256) for size in (20, 2000, 10**6)] == [32, 2048, 16384]
 
 

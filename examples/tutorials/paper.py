@@ -89,5 +89,27 @@ right.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
 plt.show()
 
 # %% [markdown]
-# `fit(x, 2, method="vpgn")` runs the paper's whole Algorithm 7, and
-# `examples/reproduce_paper.py` draws [its figures](../../mathematics/#the-papers-figures).
+# ## The solvers
+#
+# `fit(x, 2, method="vpgn")` runs the paper's whole Algorithm 7. With `history=True` it keeps the
+# cost, the step γ and the GLRR of each iteration. We give all four methods one start, and run each
+# with both Jacobians.
+
+# %%
+figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+for width, method in zip([7, 4, 1.5, 1.5], ["vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn"], strict=True):
+    options = {"method": method, "init_glrr": [*path[0], -1.0], "history": True}
+    by_formula = jaxslra.fit(x, 2, **options).history
+    by_autodiff = jaxslra.fit(x, 2, derivative="autodiff", **options).history
+    axes.semilogy(np.maximum(by_formula.cost - fit.cost, 1e-15), lw=width, label=method)
+    (dots,) = axes.semilogy(np.maximum(by_autodiff.cost - fit.cost, 1e-15), "k.")
+dots.set_label("each with autodiff")
+axes.set(xlabel="iteration", ylabel="cost above the minimum")
+axes.legend(frameon=False)
+plt.show()
+
+# %% [markdown]
+# On this short series the paper's three methods take the same steps, with either Jacobian.
+# `"fft-vpgn"` adds Newton's second-order term, and needs fewer. The three part on long series with
+# clustered poles: `examples/reproduce_paper.py` draws
+# [the paper's figures](../../mathematics/#the-papers-figures) of that.

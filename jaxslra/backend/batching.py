@@ -85,13 +85,12 @@ def map_series(
 def replace_where(
     pending: jax.Array, function: Callable[..., Output], results: Output, *args: PyTree
 ) -> Output:
-    """`results`, with `function` of each pending series in its place. The others cost nothing."""
-    in_turn = functools.partial(replace_in_chunks, functools.partial(_on_only, function), 1)
-    if pending.shape[0] == 1:
-        return in_turn(pending, results, *args)
-    # Few series are pending, as a rule, so a chunk is one warp of a GPU.
-    vectorised = functools.partial(replace_in_chunks, functools.partial(vmap_series, function), 32)
-    return by_available_platform(in_turn, vectorised, pending, results, *args)
+    """`results`, with `function` of each pending series in its place. The others cost nothing.
+
+    The series take turns on an accelerator too. Vectorised, each would run every branch for as long
+    as the slowest, and a GPU takes their eigenproblems one by one all the same.
+    """
+    return replace_in_chunks(functools.partial(_on_only, function), 1, pending, results, *args)
 
 
 def replace_in_chunks(

@@ -15,6 +15,7 @@ import jaxlib.version
 
 from jaxslra.backend import store
 from jaxslra.backend.arrays import Array, PyTree, is_tracing
+from jaxslra.backend.devices import committed_device, default_device
 from jaxslra.backend.fingerprint import fingerprint, settings
 from jaxslra.backend.settings import default_settings
 from jaxslra.backend.terminal import explaining_delay
@@ -67,7 +68,7 @@ class Program(Generic[_Args, _Result]):
         leaves, structure = jax.tree.flatten(traced)
         if is_tracing(leaves):  # JAX takes compiler options only from the outermost jit
             return self._jitted(())(*args)
-        device = default_device()
+        device = committed_device(leaves) or default_device()
         options = self._options(device)
         if not is_direct(leaves) or jax.config.values["jax_disable_jit"]:
             return self._jitted(options)(*args)
@@ -191,23 +192,8 @@ def load_lapack() -> None:
 
 
 def is_direct(args: PyTree) -> bool:
-    """Whether the host can prepare these arguments, and leave the results on the default device.
-
-    None may be traced, sharded, on an accelerator, or committed to another device.
-    """
-
-    def on_host(array: jax.Array) -> bool:
-        device, *others = array.devices()
-        is_free = not array.committed or device == default_device()
-        return device.platform == "cpu" and not others and is_free
-
+    """Whether the host can prepare these arguments: none is traced or sharded."""
     if is_tracing(args) or not jax.sharding.get_abstract_mesh().empty:
         return False
-    return all(on_host(leaf) for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
-
-
-def default_device() -> Any:
-    """The device on which JAX runs a program whose arguments are committed to none."""
-    chosen = getattr(jax.config, "jax_default_device", None)
-    is_platform = chosen is None or isinstance(chosen, str)
-    return jax.local_devices(backend=chosen)[0] if is_platform else chosen
+    arrays = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
+    return all(len(array.sharding.device_set) == 1 for array in arrays)

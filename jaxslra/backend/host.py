@@ -10,6 +10,8 @@ import jax
 import jax.experimental
 import numpy as np
 
+from jaxslra.backend.devices import committed_device
+
 Task = TypeVar("Task")
 Output = TypeVar("Output")
 
@@ -74,13 +76,11 @@ def to_device(tree: Output, beside: Sequence[object] = ()) -> Output:
 
     They go to the one device that the arrays `beside` are committed to, if there is one.
     """
-    committed = (array for array in beside if isinstance(array, jax.Array) and array.committed)
-    devices = {device for array in committed for device in array.devices()}
     leaves, structure = jax.tree.flatten(tree)
     kinds = np.ndarray, np.generic
     on_host = [leaf for leaf in leaves if isinstance(leaf, kinds)]
     # One call for all arrays takes half the time of one for each.
-    moved = iter(jax.device_put(on_host, devices.pop() if len(devices) == 1 else None))
+    moved = iter(jax.device_put(on_host, committed_device(beside)))
     return jax.tree.unflatten(
         structure, [next(moved) if isinstance(v, kinds) else v for v in leaves]
     )

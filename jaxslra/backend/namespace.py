@@ -111,13 +111,12 @@ def take_from_batch(tree: Any, batch: tuple[int, ...], index: tuple[Any, ...]) -
 
 
 def _on_host(leaves: list[Any], gather: bool = False) -> bool:
-    """Whether all leaves are known and in the host's memory, or with `gather` are sharded."""
+    """Whether all leaves are known and each on one device, or with `gather` on any."""
 
     def local(leaf: jax.Array) -> bool:
         if isinstance(leaf, jax.core.Tracer) or not leaf.is_fully_addressable:
             return False
-        first, *others = leaf.devices()
-        return gather if others else first.platform == "cpu"
+        return gather or len(leaf.devices()) == 1
 
     return all(local(leaf) for leaf in leaves if isinstance(leaf, jax.Array))
 

@@ -23,3 +23,10 @@ def by_available_platform(
     A process without an accelerator traces only the CPU's form, which is right on any platform.
     """
     return cpu(*args) if jax.default_backend() == "cpu" else by_platform(cpu, other, *args)
+
+
+def on_any_platform(
+    cpu: Callable[..., Output], other: Callable[..., Output], *args: PyTree
+) -> Output:
+    """`cpu(*args)` alone, for a program that is meant for a CPU."""
+    return cpu(*args)

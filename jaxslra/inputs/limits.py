@@ -4,6 +4,7 @@ MAX_RANK = 200
 # `effort="minimal"` keeps tables of the products of all its columns.
 MAX_MINIMAL_RANK = 64
 MAX_AR_ORDER = 32
+MAX_HISTORY = 10**6
 # For a banded W, Γ is dense: O(N²) memory and O(N³) time.
 MAX_DENSE_LENGTH = 2000
 MAX_HANKEL_ENTRIES = 5 * 10**8

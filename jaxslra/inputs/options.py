@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslra.backend.arrays import Array, known_values
+from jaxslra.backend.arrays import Array, known_values, namespace
 from jaxslra.backend.axes import array, map_with_axes, record, static
 from jaxslra.inputs.arrays import (
     as_array,
@@ -24,6 +24,7 @@ from jaxslra.inputs.calendar.labels import check_aligned, check_orientation
 from jaxslra.inputs.glrr import as_glrr, check_gamma
 from jaxslra.inputs.limits import (
     MAX_AR_ORDER,
+    MAX_HISTORY,
     MAX_MINIMAL_RANK,
     check_channels,
     check_rank,
@@ -81,7 +82,16 @@ def validate(
         max_rank=as_integer(rank, rank_name, minimum=1),
         method=as_choice(options["method"], "method", METHODS),
         effort=as_choice(options["effort"], "effort", EFFORTS),
+        derivative=as_choice(options["derivative"], "derivative", ("analytic", "autodiff")),
+        history=_history_rows(options),
     )
+    if config.method == "cascade" and (config.derivative == "autodiff" or config.history):
+        raise ValueError(
+            "derivative='autodiff' and history=True concern the paper's iteration on the "
+            "coefficients of a recurrence. method='cascade' moves poles instead, in many descents. "
+            f"Choose one of {', '.join(map(repr, METHODS[1:]))}."
+        )
+    x = _for_each_start(x, options, core=1 + multichannel)
     weights = as_weights(options["weights"], x, x.shape[:-1])
     shape, nearest = x.shape, sampling.nearest_grid
     needs_grid |= config.method != "cascade" or config.effort == "minimal"
@@ -274,6 +284,30 @@ def _check_observed(data: Data, name: str, shape: tuple[int, ...]) -> None:
             f"({', '.join(map(str, counts))}): rank {rank} needs {need}. "
             + (transposing_hint(shape, rank) or remedy)
         )
+
+
+def _history_rows(options: Mapping[str, Any]) -> int:
+    if not as_flag(options["history"], "history"):
+        return 0
+    given = options["max_iter"]
+    steps = STEPS if given is None else known_values(_as_scalar(given, "max_iter", whole=True))
+    if steps is None or steps > MAX_HISTORY:
+        raise ValueError(
+            "With history=True, `max_iter` sets the number of rows. It cannot be traced, or above "
+            f"{MAX_HISTORY:,}."
+        )
+    return int(steps) + 1
+
+
+def _for_each_start(x: Array, options: Mapping[str, Any], core: int) -> Array:
+    """The series, repeated along the axes that only its starts have."""
+    given = [name for name in ("init_poles", "init_glrr") if options[name] is not None]
+    starts = [as_array(options[name], name).shape[:-1] for name in given]
+    try:
+        batch = jnp.broadcast_shapes(x.shape[:-core], *starts)
+    except ValueError:
+        return x  # the start's own check names the fault
+    return x if batch == x.shape[:-core] else namespace(x).broadcast_to(x, batch + x.shape[-core:])
 
 
 def _as_start(options: Mapping[str, Any], x: Array, rank: int) -> tuple[Array, Array, Array]:

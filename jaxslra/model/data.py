@@ -20,6 +20,8 @@ class Config:
     max_rank: int  # the slots for poles, of which `Data.rank` are used. `fit_model` has none
     method: str = "cascade"
     effort: str = "normal"
+    derivative: str = "analytic"  # the Jacobian of the paper's methods
+    history: int = 0  # how many rows of their iterations to keep
 
 
 @record

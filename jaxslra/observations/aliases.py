@@ -37,7 +37,9 @@ def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
         target = samples.envelope * (problem.x - amplitudes @ others)
         start = no_peaks(UNEVEN.aliases_of_a_mode, samples.span)
         target = target.real if real else target
-        (peaks, heights), _ = scan_taper(samples, target, own.real, UNEVEN.most_bands, start)
+        (peaks, heights), _ = scan_taper(
+            samples, target, own.real, UNEVEN.most_bands, start, as_pair=True
+        )
         is_high = heights > UNEVEN.alias_height * heights[0]
         is_far = abs(peaks.imag - own.imag) > half_widths(own, samples.span)
         order = jnp.argsort(~(is_high & is_far))

@@ -52,6 +52,9 @@ class Uneven(NamedTuple):
     aliases_of_a_mode: int = 192
     alias_chunk: int = 8
     alias_height: float = 0.3
+    # The overlap of a mode with its conjugate errs by a few percent, so 1 less its square is kept
+    # above this.
+    least_apart: float = 0.1
     # Gauss-Newton steps in a peak's frequency. The last is predicted, and not evaluated.
     alias_steps: int = 3
     # How many periods are tried for a lattice, and on how many of the steps.

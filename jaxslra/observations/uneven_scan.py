@@ -157,9 +157,17 @@ def _lattice_frequency(problem: Problem, steps: jax.Array) -> jax.Array:
 
 
 def scan_taper(
-    samples: Samples, residual: jax.Array, rate: jax.Array, most_bands: ArrayLike, peaks: Peaks
+    samples: Samples,
+    residual: jax.Array,
+    rate: jax.Array,
+    most_bands: ArrayLike,
+    peaks: Peaks,
+    as_pair: bool = False,
 ) -> tuple[Peaks, jax.Array]:
-    """`peaks` with those under one more taper, and the gain of that taper as a real pole."""
+    """`peaks` with those under one more taper, and the gain of that taper as a real pole.
+
+    With `as_pair`, a peak in real data is as high as its cosine and sine gain together.
+    """
     real, n, span = not jnp.iscomplexobj(residual), len(samples.times), samples.span
     stretch = jnp.minimum(span, UNEVEN.taper_reach / (abs(rate) + TINY))
     elapsed = samples.times - jnp.where(rate > 0, span - stretch, 0)
@@ -174,7 +182,6 @@ def scan_taper(
     typical = _typical_step(samples.steps, within)
     highest = samples.highest_frequency(within, samples.box_factors and samples.box_factors.boxes)
     place = jnp.where(alive, elapsed, 0) * spacing * size
-    cell = jnp.floor(place).astype(int)
     # Only the middle half of the grid's spectrum is read, where spreading does little harm.
     width, sides = size // 2, 1 if real else 2
     bins = np.arange(-width // 2 - 1, width // 2 + 1)
@@ -183,18 +190,32 @@ def scan_taper(
     def add_band(band: jax.Array, peaks: Peaks) -> Peaks:
         middle = spacing * width * (band + 0.5 - (0 if real else bands / 2))
         phasors = unit_phasor(-2 * np.pi * middle * elapsed)
-        shares = phasors[None] * jnp.stack([cell + 1 - place, place - cell])
+        index = jnp.arange(bins[0], bins[-1] + 1)
 
-        def add_channel(total: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
-            spread = (row[None] * shares).astype(np.complex64)
-            grid = jnp.zeros(size, np.complex64).at[jnp.stack([cell, cell + 1])].add(spread)
-            spectrum = jnp.fft.fft(grid)
-            return total + abs2(jnp.append(spectrum[bins[0] :], spectrum[: bins[-1] + 1])), None
+        def transform(row: jax.Array, multiple: int) -> jax.Array:
+            """Σ row·exp(-iωt) at this multiple of each of the band's frequencies."""
+            cell = jnp.floor(multiple * place)
+            shares = jnp.stack([cell + 1 - multiple * place, multiple * place - cell])
+            spread = ((row * phasors**multiple)[None] * shares).astype(np.complex64)
+            cells = jnp.stack([cell, cell + 1]).astype(int) % size
+            spectrum = jnp.fft.fft(jnp.zeros(size, np.complex64).at[cells].add(spread))
+            spectrum = jnp.append(spectrum[bins[0] :], spectrum[: bins[-1] + 1])
+            return spectrum / jnp.sinc(index.astype(np.float32) / size) ** 2
+
+        def add_channel(total: jax.Array, rows: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            moment = transform(rows[0], 1)
+            if not (real and as_pair):
+                return total + abs2(moment), None
+            # As in the periodogram of Lomb and Scargle, a mode overlaps its conjugate.
+            overlap = transform(rows[1], 2)
+            gain = abs2(moment) - (overlap.conj() * moment**2).real
+            return total + jnp.maximum(gain, 0) / jnp.maximum(
+                1 - abs2(overlap), UNEVEN.least_apart
+            ), None
 
         # One channel at a time, since the grid is many times as long as the data.
-        power, _ = scan(add_channel, jnp.zeros(len(bins), np.float32), tapered, like=shares)
-        index = jnp.arange(bins[0], bins[-1] + 1)
-        gain = power / jnp.sinc(index.astype(np.float32) / size) ** 4
+        rows = tapered, samples.envelope * taper[None] ** 2 / (norm + TINY)
+        gain, _ = scan(add_channel, jnp.zeros(len(bins), np.float32), rows, like=phasors)
         offset, height = _parabolas(gain)
         frequency = middle + spacing * (index[1:-1] + offset)
         inside = (abs(frequency) <= highest) & ((frequency > spacing / 2) | (not real))

@@ -12,8 +12,8 @@ from jaxslra.backend.arrays import widen
 from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.linalg import pseudorandom, qr
-from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_integer, as_series
 from jaxslra.inputs.glrr import as_glrr, require_result
 from jaxslra.inputs.limits import MAX_HANKEL_ENTRIES
@@ -26,7 +26,7 @@ _BREAKDOWN = (
 )
 
 
-@default_settings
+@entry_point
 def hankel(x: ArrayLike, rows: int) -> jax.Array:
     """The trajectory matrix of a series: `T[i, j] = x[i + j]`.
 
@@ -51,7 +51,7 @@ def hankel(x: ArrayLike, rows: int) -> jax.Array:
     return _windows(x, rows)
 
 
-@default_settings
+@entry_point
 def basis(glrr: ArrayLike, n: int, compensated: bool = True) -> jax.Array:
     """An orthonormal basis of Z(a), by FFT in O(r·n·log n) (Algorithms 1 and 2).
 
@@ -77,7 +77,7 @@ def basis(glrr: ArrayLike, n: int, compensated: bool = True) -> jax.Array:
     return require_result(_bases(as_glrr(glrr, n), n, bool(compensated), False), _BREAKDOWN)
 
 
-@default_settings
+@entry_point
 def tangent_basis(glrr: ArrayLike, n: int) -> jax.Array:
     """An orthonormal basis of Z(a²), the tangent space to the rank-r series (Theorem 2.3).
 

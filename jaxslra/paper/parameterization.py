@@ -15,6 +15,7 @@ from jaxslra.backend.arrays import PyTree, widen
 from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.linalg import inverse, qr
 from jaxslra.backend.precision import EPS
 from jaxslra.backend.settings import default_settings
@@ -27,7 +28,7 @@ from jaxslra.paper.circulant import circulant
 Solver = Callable[[jax.Array, jax.Array], jax.Array]
 
 
-@default_settings
+@entry_point
 def parameterize(
     boundary: ArrayLike, coefs: ArrayLike, tau: int, n: int, *, derivative: str = "analytic"
 ) -> jax.Array:
@@ -73,7 +74,7 @@ def parameterize(
     )
 
 
-@default_settings
+@entry_point
 def coordinates(s: ArrayLike, rank: int, tau: int) -> tuple[jax.Array, jax.Array]:
     """The inverse of `parameterize` (Proposition 2.1).
 

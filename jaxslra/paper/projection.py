@@ -13,6 +13,7 @@ from jaxslra.backend.arrays import PyTree, detached, widen
 from jaxslra.backend.axes import Shared
 from jaxslra.backend.batching import over_batch
 from jaxslra.backend.compilation import Program
+from jaxslra.backend.devices import entry_point
 from jaxslra.backend.settings import default_settings
 from jaxslra.inputs.arrays import as_choice, as_series
 from jaxslra.inputs.glrr import as_coefs, as_glrr, check_gamma, common_batch, require_result
@@ -31,7 +32,7 @@ from jaxslra.paper.projectors import (
 BREAKDOWN_ERROR = 1e-3
 
 
-@default_settings
+@entry_point
 def project(
     x: ArrayLike,
     glrr: ArrayLike,
@@ -69,7 +70,7 @@ def project(
     return _run(function, series, as_glrr(glrr, series.shape[-1]), weights, method)
 
 
-@default_settings
+@entry_point
 def vpgn_jacobian(
     x: ArrayLike,
     coefs: ArrayLike,

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from jaxslra.backend.control import cond, over_channels
 from jaxslra.engine.local_model import LocalModel, Reduced, combine
+from jaxslra.model.data import Config
 from jaxslra.model.glrr import choose_pivot, normalise
+from jaxslra.model.history import History
 from jaxslra.model.weights import Precision, Weights
 from jaxslra.paper.projectors import JacobianParts, Projector, jacobian_parts, projector
 
@@ -21,29 +23,36 @@ class GlrrPoint(NamedTuple):
     model: LocalModel
     glrr: jax.Array
     signal: jax.Array
+    history: History | None = None  # of the steps that led here
 
     def moved(self, step: jax.Array) -> jax.Array:
         return normalise(self.glrr + step)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def evaluate(glrr: jax.Array, x: jax.Array, weights: Weights, method: str) -> GlrrPoint:
+@functools.partial(jax.jit, static_argnames="config")
+def evaluate(glrr: jax.Array, x: jax.Array, weights: Weights, config: Config) -> GlrrPoint:
     """Steps 3 to 5 of Algorithm 7 for the channels (axis 0). A breakdown gives a NaN model."""
-    channels, signal = over_channels(functools.partial(_reduce, glrr, method), x, weights)
+    channels, signal = over_channels(functools.partial(_reduce, glrr, config), x, weights)
     directions = jnp.where(jnp.arange(len(glrr)) == choose_pivot(glrr), 0.0, 1.0)
     return GlrrPoint(combine(channels, directions), glrr, signal)
 
 
 def _reduce(
-    glrr: jax.Array, method: str, x: jax.Array, weights: Weights
+    glrr: jax.Array, config: Config, x: jax.Array, weights: Weights
 ) -> tuple[Reduced, jax.Array]:
+    method = config.method
     basis = projector(glrr, weights, PROJECTION_OF[method])
     signal = basis.project(x)
 
     def parts(solver: Projector) -> tuple[JacobianParts, jax.Array]:
         return jacobian_parts(solver, basis, x, signal, len(glrr) - 1), basis.sound & solver.sound
 
-    if method in ("vpgn", "fft-vpgn") or isinstance(weights, Precision):
+    if config.derivative == "autodiff":
+        rows = jax.jacfwd(lambda a: projector(a, weights, PROJECTION_OF[method]).project(x))(glrr).T
+        # Newton's term in "fft-vpgn" is no part of the Jacobian, and keeps its formula.
+        (jacobian, sound), inside = parts(basis), basis.project(rows)
+        jacobian = jacobian._replace(jac_perp=rows - inside, jac_parallel=inside)
+    elif method in ("vpgn", "fft-vpgn") or isinstance(weights, Precision):
         jacobian, sound = parts(basis)
     else:
         # As printed, the S- methods still use Γ for the Jacobian. With a gap there is no Γ.

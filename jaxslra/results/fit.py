@@ -16,6 +16,7 @@ from jaxslra.backend.namespace import evaluate_on_host
 from jaxslra.backend.pytrees import pytree
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.model.estimate import Estimate, ScannedBand
+from jaxslra.model.history import History
 from jaxslra.results import covariance, decomposition, diagnostics, evaluation, growth, joint
 from jaxslra.results.decomposition import TimeAxis
 from jaxslra.results.evaluation import lacks_grid
@@ -45,7 +46,10 @@ class Fit(Modal):
         iterations: The steps that the winning descent took.
         stationarity: The share of the residual's W-norm that lies in the tangent space,
             beyond what rounding explains. It is zero at a minimum.
+        history: With `history=True`, the `cost`, `step` and `glrr` of each iteration; else None.
     """
+
+    history: History | None = None
 
     _GROWING = f"a growing mode that will distort a forecast. {growth.REMEDY}"
 

@@ -49,9 +49,16 @@ class _State(NamedTuple, Generic[AnyPoint]):
 
 
 def descend(
-    evaluate: Callable[[Trial], AnyPoint], start: Trial, rule: StepRule, stopping: Stopping
+    evaluate: Callable[[Trial], AnyPoint],
+    start: Trial,
+    rule: StepRule,
+    stopping: Stopping,
+    noted: Callable[[AnyPoint, AnyPoint, jax.Array, jax.Array], AnyPoint] | None = None,
 ) -> Descent[AnyPoint]:
-    """The lowest point that steps by `rule` reach from `start`, before `stopping` ends them."""
+    """The lowest point that steps by `rule` reach from `start`, before `stopping` ends them.
+
+    `noted(point, point before, number of the step, its length)` may add a log to each point.
+    """
 
     def iterate(state: _State) -> _State:
         trial = evaluate(state.trial)
@@ -60,6 +67,8 @@ def descend(
         noise = stopping.cost_noise(old.cost)
         flatter = (new.cost <= old.cost + noise) & (new.tangent < old.tangent)
         better = ((new.cost < old.cost) | flatter) & jnp.isfinite(new.tangent)
+        if noted is not None:
+            trial = noted(trial, state.point, state.steps + ~first, state.step_length)
         point = select(first | better, trial, state.point)
         model = point.model
         steps = state.steps + (better & ~first)

@@ -1,17 +1,19 @@
 """Carry out the schedule on known data from the host, through a few shared programs.
 
-The second stage is compiled only when some series needs it.
+The first stage runs on the default device, and the second on the host's CPU. That one is compiled
+only when some series needs it.
 """
 
+import contextlib
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxslra.backend import devices
 from jaxslra.backend.arrays import Array, aligned_empty
 from jaxslra.backend.axes import core_ndim
 from jaxslra.backend.batching import (
@@ -22,8 +24,9 @@ from jaxslra.backend.batching import (
     unflatten_batch,
 )
 from jaxslra.backend.blas import single_threaded_blas
-from jaxslra.backend.compilation import Program, default_device
-from jaxslra.backend.host import in_threads
+from jaxslra.backend.compilation import Program
+from jaxslra.backend.host import in_threads, to_host
+from jaxslra.backend.platforms import on_any_platform
 from jaxslra.backend.terminal import Advance
 from jaxslra.model.data import Data
 from jaxslra.solve.padding import capacity_for, padded
@@ -95,8 +98,9 @@ class _Series(_Host):
     def run_second(self, data: Data, first: Outcome | None) -> tuple[Solution, None]:
         if first is not None and first.finished:
             return first.solution, None
-        with single_threaded_blas():
-            return jax.block_until_ready(_second(self._stages.second, data).solution), None
+        with _on_host():
+            solution = _second(self._stages.second, to_host(data)).solution
+            return to_host(solution), None
 
 
 class _Batch(_Host):
@@ -120,9 +124,9 @@ class _Batch(_Host):
         rows = self._rows if first is None else np.flatnonzero(~first.finished)
         if first is not None and not len(rows):
             return first.solution, None
-        # A thorough search takes long enough to be shown, and interrupted, series by series.
-        width = 1 if data.config.effort == "thorough" else _second_width(len(rows), data)
-        with single_threaded_blas():
+        with _on_host():
+            # A thorough search takes long enough to be shown, and interrupted, series by series.
+            width = 1 if data.config.effort == "thorough" else _second_width(len(rows))
             second = functools.partial(_second, self._stages.second)
             return self._run(second, data, rows, len(rows), width, first, True).solution, None
 
@@ -159,6 +163,13 @@ class _Batch(_Host):
         return results
 
 
+@contextlib.contextmanager
+def _on_host() -> Iterator[None]:
+    """Where the second stage runs. A GPU would take its many small eigenproblems one by one."""
+    with jax.default_device(devices.host_device()), single_threaded_blas():
+        yield
+
+
 def _first_program(stage: FirstStage, may_defer: np.ndarray, data: Data) -> Outcome:
     batch = data if data.batch else jax.tree.map(lambda leaf: leaf[None], data)
     outcome = stage(broadcast_batch(batch), may_defer)._replace(minimum=None)
@@ -172,7 +183,7 @@ _first_of_batch = Program(_first_program, static=(0,), quick=False)
 
 @functools.partial(Program, static=(0,))
 def _second(stage: SecondStage, data: Data) -> Outcome:
-    solution = (map_series(stage, data) if data.batch else stage(data))[0]
+    solution = (map_series(stage, data, choose=on_any_platform) if data.batch else stage(data))[0]
     return Outcome(solution, None, np.ones(data.batch, bool), np.zeros(data.batch, bool))
 
 
@@ -185,20 +196,15 @@ def _at_one_effort(data: Data) -> Data:
 
 def _first_width(size: int, samples: int) -> int:
     """How many of `size` series, each of this many samples, the first stage takes in one call."""
-    if default_device().platform != "cpu":
-        return _accelerator_width(size, samples)
+    if devices.is_accelerator(devices.default_device()):
+        # Powers of two let batches of many sizes share a program.
+        width = lockstep_width(samples, CHUNKS.accelerator_samples)
+        return min(width, 1 << (size - 1).bit_length())
     return 1 if size <= CHUNKS.few_series else lockstep_width(samples)
 
 
-def _second_width(size: int, data: Data) -> int:
-    if default_device().platform != "cpu":
-        return _accelerator_width(size, math.prod(data.x.shape[-2:]) * (data.config.max_rank or 1))
+def _second_width(size: int) -> int:
     return 1 if size <= CHUNKS.few_series else CHUNKS.second_stage_width
-
-
-def _accelerator_width(size: int, samples: int) -> int:
-    """Powers of two let batches of many sizes share a program."""
-    return min(lockstep_width(samples, CHUNKS.accelerator_samples), 1 << (size - 1).bit_length())
 
 
 def _rows(flat: Data, rows: np.ndarray, width: int) -> Data:

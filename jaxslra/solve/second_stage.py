@@ -51,16 +51,15 @@ def conclude(
     stopping: Stopping,
     descent: Descent,
     model: LocalModel,
-    signal: jax.Array | None = None,
 ) -> tuple[Solution, Minimum]:
-    """The outcome of a descent, judged by this local model and by its own signal or this one."""
+    """The outcome of a descent, judged by this local model."""
     problem, (point, iterations) = engine.problem, descent
     # Away from a minimum the Hessian can be nearly singular. The derivative of Gauss-Newton's
     # method is a projection, and so lengthens nothing.
     exact = stopping.is_stationary(point.model) & point.determined
     own = point._replace(jac_parallel=point.jac_parallel * exact)
     minimum = engine.minimum(own, inverse_hessian_root(point.model, exact))
-    signal = engine.whole_signal(point, minimum) if signal is None else signal
+    signal = engine.whole_signal(point, minimum)
     status = final_status(problem, stopping, model, signal, iterations, point.determined)
     status = jnp.where(problem.fault == 0, status, problem.fault)
     broken = status == Status.BREAKDOWN

@@ -10,6 +10,7 @@ from jaxslra.backend.axes import Axes, array, map_with_axes, record
 from jaxslra.model.data import Data
 from jaxslra.model.estimate import Scanned
 from jaxslra.model.fitted import Model
+from jaxslra.model.history import History
 from jaxslra.model.weights import Weights
 
 
@@ -36,6 +37,7 @@ class Solution(Generic[Model]):
     # -2·log likelihood up to a constant, where the cost does not give it.
     deviance: jax.Array | None = None
     scanned: Scanned = None
+    history: History | None = None
     # Samples that the fit has set aside, though the user gave them.
     left_out: jax.Array | None = array("channel", "time", default=None)
 

@@ -97,7 +97,7 @@ REFUSED = [
     ({"x": np.where(T == 7, np.inf, WHOLE)}, ValueError, "infinite at index 7.*NaN"),
     ({"x": np.where(T < 7, WHOLE, np.nan)}, ValueError, r"too few.*\(7\).*needs 8"),
     ({"x": np.stack([WHOLE, np.nan * WHOLE])}, ValueError, "Series 1 of `x` has too few"),
-    ({"weights": 1.0 * (T < 8)}, ValueError, "too few"),
+    ({"weights": 1.0 * (T < 7)}, ValueError, "too few"),
     ({"weights": 1.0 - 2 * (T == 3)}, ValueError, "`weights`.*negative.*index 3"),
     ({"weights": np.where(T == 3, np.nan, 1)}, ValueError, "`weights` must be finite"),
     ({"weights": np.ones(N - 1)}, ValueError, "`weights` has shape"),

@@ -99,12 +99,28 @@ def test_chunks_cover_a_batch_of_any_size(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_vectorised_path_of_accelerators_agrees(monkeypatch, fresh_traces):
-    expected = [jaxslra.fit(x, 4).signal for x in HARD]
+def test_an_accelerator_decomposes_no_more_matrices_than_a_cpu(monkeypatch, fresh_traces):
+    counted, eigh = [], jnp.linalg.eigh
+
+    def counting(matrix):
+        jax.debug.callback(lambda _: counted.append(1), matrix)
+        return eigh(matrix)
+
+    def run():
+        counted.clear()
+        jax.clear_caches()
+        signal = jax.jit(jax.vmap(lambda x: jaxslra.fit(x, 4).signal))(HARD).block_until_ready()
+        jax.effects_barrier()
+        return signal, len(counted)
+
+    monkeypatch.setattr(jnp.linalg, "eigh", counting)
+    expected, on_cpu = run()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    found = jax.jit(jax.vmap(lambda x: jaxslra.fit(x, 4).signal))(HARD)
+    found, on_accelerator = run()
+    print(on_cpu, on_accelerator)
     np.testing.assert_allclose(found, expected, atol=1e-9)
+    assert 0 < on_accelerator <= 1.1 * on_cpu
 
 
 def test_new_values_compile_nothing():
