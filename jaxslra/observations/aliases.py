@@ -38,7 +38,7 @@ def find_aliases(problem: Problem, samples: Samples, poles: Poles) -> Aliases:
         start = no_peaks(UNEVEN.aliases_of_a_mode, samples.span)
         target = target.real if real else target
         (peaks, heights), _ = scan_taper(
-            samples, target, own.real, UNEVEN.most_bands, start, as_pair=True
+            samples, target, own.real, UNEVEN.most_bands, start, is_precise=True
         )
         is_high = heights > UNEVEN.alias_height * heights[0]
         is_far = abs(peaks.imag - own.imag) > half_widths(own, samples.span)

@@ -48,13 +48,17 @@ class Uneven(NamedTuple):
     # the Nyquist frequency of the typical step are ranked at this share.
     alias_discount: float = 0.9
     # Up to so many peaks are compared exactly with a mode, a chunk at a time: those with this share
-    # of the highest one's height. In ten clumped samples the true peak can be the hundredth.
+    # of the highest one's height. In ten clumped samples many are nearly as high.
     aliases_of_a_mode: int = 192
     alias_chunk: int = 8
     alias_height: float = 0.3
     # The overlap of a mode with its conjugate errs by a few percent, so 1 less its square is kept
     # above this.
     least_apart: float = 0.1
+    # Samples are clumped if their mean step is this many typical ones. The fringes of two clumps
+    # then have eight bins each, where two would miss their heights by half.
+    clumping: float = 3.0
+    clumped_fineness: int = 4
     # Gauss-Newton steps in a peak's frequency. The last is predicted, and not evaluated.
     alias_steps: int = 3
     # How many periods are tried for a lattice, and on how many of the steps.

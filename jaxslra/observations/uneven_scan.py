@@ -162,11 +162,12 @@ def scan_taper(
     rate: jax.Array,
     most_bands: ArrayLike,
     peaks: Peaks,
-    as_pair: bool = False,
+    is_precise: bool = False,
 ) -> tuple[Peaks, jax.Array]:
     """`peaks` with those under one more taper, and the gain of that taper as a real pole.
 
-    With `as_pair`, a peak in real data is as high as its cosine and sine gain together.
+    With `is_precise`, the heights can rank aliases: a peak in real data is as high as its cosine
+    and sine gain together, and clumped samples get finer bins.
     """
     real, n, span = not jnp.iscomplexobj(residual), len(samples.times), samples.span
     stretch = jnp.minimum(span, UNEVEN.taper_reach / (abs(rate) + TINY))
@@ -176,10 +177,12 @@ def scan_taper(
     norm = jnp.sum(samples.envelope * taper[None] ** 2, axis=1, keepdims=True)
     tapered = residual * taper[None] * jax.lax.rsqrt(norm + TINY)
 
-    # The grid's period is twice the stretch.
-    size, spacing = _grid_size(n), 1 / (2 * stretch)
     within = alive & (samples.steps <= stretch)
     typical = _typical_step(samples.steps, within)
+    # The grid's period is twice the stretch. Clumps give narrow fringes, which need finer bins.
+    is_clumped = is_precise & (stretch > UNEVEN.clumping * typical * jnp.sum(within))
+    fineness = jnp.where(is_clumped, UNEVEN.clumped_fineness, 1)
+    size, spacing, most_bands = _grid_size(n), 1 / (2 * stretch * fineness), fineness * most_bands
     highest = samples.highest_frequency(within, samples.box_factors and samples.box_factors.boxes)
     place = jnp.where(alive, elapsed, 0) * spacing * size
     # Only the middle half of the grid's spectrum is read, where spreading does little harm.
@@ -204,7 +207,7 @@ def scan_taper(
 
         def add_channel(total: jax.Array, rows: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             moment = transform(rows[0], 1)
-            if not (real and as_pair):
+            if not (real and is_precise):
                 return total + abs2(moment), None
             # As in the periodogram of Lomb and Scargle, a mode overlaps its conjugate.
             overlap = transform(rows[1], 2)
@@ -220,7 +223,8 @@ def scan_taper(
         frequency = middle + spacing * (index[1:-1] + offset)
         inside = (abs(frequency) <= highest) & ((frequency > spacing / 2) | (not real))
         height = jnp.where(inside, (2 if real else 1) * height, 0)
-        height = jnp.where(abs(frequency) * typical > 0.5, UNEVEN.alias_discount * height, height)
+        is_discounted = (abs(frequency) * typical > 0.5) & ~is_clumped
+        height = jnp.where(is_discounted, UNEVEN.alias_discount * height, height)
         if samples.box_factors is not None:
             share = samples.box_factors.for_peaks(2 * np.pi * frequency, 2 * np.pi * spacing)
             height *= share.astype(np.float32)

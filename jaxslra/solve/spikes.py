@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxslra.backend.linalg import abs2
+from jaxslra.backend.precision import EPS, TINY
+from jaxslra.model.glrr import windows
 from jaxslra.solve.tuning import LOSSES
 
 
@@ -33,6 +36,18 @@ def find_spikes(x: jax.Array, observed: jax.Array) -> Spikes:
     padded = jnp.pad(far_out.astype(np.int8), ((0, 0), (2, 2)))
     nearby = sum(padded[:, k : k + x.shape[1]] for k in range(5))
     return Spikes(median, far_out, far_out & (nearby >= 3), level, far_from_all, suspect)
+
+
+def relative_weights(deviation: jax.Array, observed: jax.Array) -> jax.Array:
+    """1/(own² + typical²) of the deviations from a level, with the median of five for the typical.
+
+    No sample can then cost more than one, whether it is a spike or the peak of a decay.
+    """
+    squares = jnp.where(observed, abs2(deviation), np.nan)
+    nearby = windows(jnp.pad(squares, ((0, 0), (2, 2)), constant_values=np.nan), 5)
+    total = jnp.nan_to_num(squares + jnp.nanmedian(nearby, axis=-2))
+    least = jnp.nanmedian(squares) + EPS * total.max() + TINY
+    return least / (total + least)
 
 
 def _fences(x: jax.Array, observed: jax.Array) -> tuple[jax.Array, ...]:

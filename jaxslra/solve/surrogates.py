@@ -19,7 +19,7 @@ from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.losses import Poisson, Robust
 from jaxslra.model.problem import Problem
 from jaxslra.solve.noise import robust_sd
-from jaxslra.solve.spikes import Spikes, find_spikes
+from jaxslra.solve.spikes import Spikes, find_spikes, relative_weights
 from jaxslra.solve.tuning import LOSSES
 
 
@@ -30,8 +30,9 @@ class RoundKind(enum.IntEnum):
     # Further starts, if the first leaves a doubt. Each surrogate says what they are.
     SECOND_START = 1
     THIRD_START = 2
-    SEARCH = 3
-    NEWTON = 4
+    FOURTH_START = 3
+    SEARCH = 4
+    NEWTON = 5
 
 
 class Target(NamedTuple):
@@ -70,6 +71,8 @@ class RobustSurrogate(NamedTuple):
 
     The first start leaves out the spikes. The second keeps bursts of them, which may be a fast
     mode. The third leaves out every sample that is at all suspect, or far from the series' level.
+    At uneven times a fourth weighs each sample by its own size and its neighbours'. The tail of a
+    decay then tells the frequency from its aliases, which its few large samples cannot.
     """
 
     kind: jax.Array
@@ -112,9 +115,15 @@ class RobustSurrogate(NamedTuple):
         far_from_all = spikes.far_from_all & (self.kind == RoundKind.THIRD_START)
         replaced |= far_from_all | (spikes.suspect & (self.kind == RoundKind.THIRD_START))
         cleaned = jnp.where(far_from_all, spikes.level, jnp.where(replaced, spikes.median, x))
+        at_start = jnp.where(replaced, LOSSES.replaced_weight, 1)
+        if not problem.plane.is_periodic:
+            is_relative = self.kind == RoundKind.FOURTH_START
+            relative = relative_weights(x - spikes.level, problem.weights.observed)
+            cleaned = jnp.where(is_relative, x, cleaned)
+            at_start = jnp.where(is_relative, relative, at_start)
         return Target(
             values=jnp.where(starting, cleaned, self.best + slope / factor * residual),
-            factor=jnp.where(starting, jnp.where(replaced, LOSSES.replaced_weight, 1), factor),
+            factor=jnp.where(starting, at_start, factor),
             noise=jnp.sum(score**2),
         )
 
@@ -142,8 +151,14 @@ class RobustSurrogate(NamedTuple):
                 (self.kind == RoundKind.NEWTON) | search_ends,
                 (self.kind < RoundKind.SECOND_START) & self.spikes.in_burst.any(),
                 (self.kind < RoundKind.THIRD_START) & in_doubt,
+                (self.kind < RoundKind.FOURTH_START) & (not problem.plane.is_periodic),
             ],
-            [RoundKind.NEWTON, RoundKind.SECOND_START, RoundKind.THIRD_START],
+            [
+                RoundKind.NEWTON,
+                RoundKind.SECOND_START,
+                RoundKind.THIRD_START,
+                RoundKind.FOURTH_START,
+            ],
             RoundKind.SEARCH,
         )
         damping = jnp.clip(self.damping * jnp.where(keeps, 0.2, 10), LOSSES.least_damping, 1)

@@ -27,7 +27,7 @@ class Losses(NamedTuple):
     """The rounds of a loss. `benchmarks/constraints.py` judges a change."""
 
     # The rounds that search for the modes: at the most, and as a rule.
-    max_searches: int = 8
+    max_searches: int = 9
     usual_searches: int = 2
     # A round may leave this share of the last round's move undone, since the next moves on anyway.
     inexact_share: float = 1e-3

@@ -86,5 +86,5 @@ def test_a_state_space_has_no_surplus_state_and_must_fit_in_memory():
     assert fit.state_space()[0].shape == (8, 8)
     u = noise(10**5)
     fit = jaxslra.fit_response(np.r_[np.zeros(9 * 10**4), u[: 10**4]], u, 1, delay=9 * 10**4)
-    with pytest.raises(ValueError, match="states"):
+    with pytest.raises(ValueError, match="above the limit"):
         fit.state_space()

@@ -71,7 +71,7 @@ def test_the_covariance_of_a_response_has_its_offset_and_delay():
         return np.convolve(late, waves(p[:-2]))[:N] + p[-2]
 
     x = output(np.array([0.05, 0.1, 1, 0.3, 2, 3.4])) + 0.05 * white(N, seed=1)
-    plant = jaxslra.fit_response(x, u, 2, offset=True, delay=(3, 4))
+    plant = jaxslra.fit_response(x, u, 2, offset=True, delay=(3, 4), noise_sd=0.05)
     assert plant.covariance().names[-2:] == ("offset", "delay")
     assert assert_is_classical(plant, output) == 6
 

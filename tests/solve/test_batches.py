@@ -100,11 +100,11 @@ def test_chunks_cover_a_batch_of_any_size(monkeypatch):
 
 @pytest.mark.slow
 def test_an_accelerator_decomposes_no_more_matrices_than_a_cpu(monkeypatch, fresh_traces):
-    counted, eigh = [], jnp.linalg.eigh
+    counted, eig = [], jnp.linalg.eig
 
     def counting(matrix):
         jax.debug.callback(lambda _: counted.append(1), matrix)
-        return eigh(matrix)
+        return eig(matrix)
 
     def run():
         counted.clear()
@@ -113,7 +113,7 @@ def test_an_accelerator_decomposes_no_more_matrices_than_a_cpu(monkeypatch, fres
         jax.effects_barrier()
         return signal, len(counted)
 
-    monkeypatch.setattr(jnp.linalg, "eigh", counting)
+    monkeypatch.setattr(jnp.linalg, "eig", counting)
     expected, on_cpu = run()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
