@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from layer import LAYERS, make_batch
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -104,6 +105,7 @@ def table(measures: Iterator[tuple[str, Callable[[], str]]]) -> Iterator[str]:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, help="a file that gets the table too")
     out, lines = parser.parse_args().out, []

@@ -1,6 +1,6 @@
-"""The time to first answers, each case in fresh processes with no persistent cache.
+"""The time to first answers, in a first process with an empty store, and in a later one.
 
-An answer is `fit` with its signal, poles, modes, their errors and a forecast read back.
+An answer is `fit` with its signal, poles, modes, their errors and a forecast read back, and printed.
 
 Run: python benchmarks/answers.py [--against FOLDER_OF_ANOTHER_CHECKOUT]
 """
@@ -9,6 +9,7 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from baseline import make_series
 
 import jaxslra
 
-ROUNDS = 3
+CASES = "two tones in 700 samples", "CO2 at rank 7", "forty series"
 
 
 def problems(case: str) -> list[tuple[np.ndarray, int]]:
@@ -29,9 +30,7 @@ def problems(case: str) -> list[tuple[np.ndarray, int]]:
 
         return [(co2.load_pandas().data["co2"].to_numpy(), 7)]
     sizes = [(int(rng.integers(200, 2001)), int(rng.integers(2, 9))) for _ in range(40)]
-    if case == "forty series, each at its rank":
-        return [(make_series(n, rank, rng) + rank % 2, rank) for n, rank in sizes]
-    return [(make_series(n, 4, rng), rank) for n, rank in sizes]
+    return [(make_series(n, rank, rng) + rank % 2, rank) for n, rank in sizes]
 
 
 def seconds_for(case: str) -> float:
@@ -42,32 +41,33 @@ def seconds_for(case: str) -> float:
         answer = fit.signal, fit.poles, fit.modes().phase, fit.mode_errors().phase, fit.forecast(10)
         for part in answer:
             np.asarray(part)
+        str(fit)
     return time.perf_counter() - started
 
 
-def in_fresh_process(case: str, checkout: Path) -> float:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+def in_fresh_processes(case: str, checkout: Path) -> list[float]:
+    """The seconds in a first process, and in a second with the same store."""
     command = [sys.executable, __file__, "--case", case]
-    return float(subprocess.check_output(command, env=environment))
+    with tempfile.TemporaryDirectory() as store:
+        own = {"PYTHONPATH": str(checkout), "JAXSLRA_CACHE_DIR": store}
+        environment = os.environ | own | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+        return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", type=Path, help="time the single answers there too, in turns")
+    parser.add_argument("--against", type=Path, help="time the answers there too, in turns")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.case:
         return print(seconds_for(args.case))
     here = Path(__file__).parents[1]
-    print("| Answers | Seconds |" + " There | Ratio |" * bool(args.against))
-    print("|---" * (4 if args.against else 2) + "|")
-    for case in ("two tones in 700 samples", "CO2 at rank 7"):
+    print("| Seconds for | First | Later |" + " First there | Later there |" * bool(args.against))
+    print("|---" * (5 if args.against else 3) + "|")
+    for case in CASES:
         checkouts = [here, args.against] if args.against else [here]
-        runs = np.array([[in_fresh_process(case, c) for c in checkouts] for _ in range(ROUNDS)])
-        cells = [*np.median(runs, axis=0), *np.median(runs[:, 1:] / runs[:, :1], axis=0)]
+        cells = [cell for checkout in checkouts for cell in in_fresh_processes(case, checkout)]
         print(f"| {case} | " + " | ".join(f"{cell:.2f}" for cell in cells) + " |", flush=True)
-    for case in ("forty series, each at its rank", "forty series of two tones, at any rank"):
-        print(f"| {case} | {in_fresh_process(case, here):.2f} |", flush=True)
 
 
 if __name__ == "__main__":

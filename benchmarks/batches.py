@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import scipy.optimize
 from baseline import make_series, periodogram_exponents, scipy_fit, warm_exponents, warm_poles
+from scratch_store import use_empty_store
 from speed import timed
 
 import jaxslra
@@ -126,4 +127,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

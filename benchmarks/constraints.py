@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.special
+from scratch_store import use_empty_store
 from speed import timed
 
 import jaxslra
@@ -196,4 +197,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

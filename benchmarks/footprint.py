@@ -14,6 +14,7 @@ import time
 import jax
 import numpy as np
 from baseline import make_series
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -84,6 +85,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     if len(sys.argv) > 1:
         print(json.dumps(measure(*json.loads(sys.argv[1]))))
     else:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.special
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -124,6 +125,7 @@ def cost_ratio(problem: Problem) -> float:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     for name in sys.argv[2:] or FAMILIES:
         ratios = np.array(

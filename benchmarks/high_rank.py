@@ -7,6 +7,7 @@ import sys
 import time
 
 import numpy as np
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -36,4 +37,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

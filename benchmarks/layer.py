@@ -16,6 +16,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -126,6 +127,7 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     if sys.argv[1:2] == ["--first"]:
         print(first_call(sys.argv[2]))
     else:

@@ -9,6 +9,7 @@ import time
 import numpy as np
 import scipy.optimize
 import scipy.special
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -35,6 +36,7 @@ def deviances(image: np.ndarray) -> np.ndarray:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     pixels = int(sys.argv[1]) if sys.argv[1:] else 10_000
     image = 1.0 * np.random.default_rng(0).poisson(expected(TRUTH), (pixels, 256))
     deviances(image[:64])

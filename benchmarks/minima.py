@@ -7,6 +7,7 @@ import argparse
 import time
 
 import numpy as np
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -82,4 +83,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from scratch_store import use_empty_store
 
 import jaxslra
 from jaxslra import Parameter
@@ -188,6 +189,7 @@ def time_the_records(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     for name, family in FAMILIES.items() if count else ():
         ratios = np.array([cost_ratio(family, seed) for seed in range(count)])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -166,4 +167,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.optimize
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -80,6 +81,7 @@ def read(name: str) -> np.ndarray:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     print("| Record | Rank | jaxslra ms | Cost | SciPy ms | Cost |")
     for name, column, first, rank in RECORDS:
         x = read(name)[column][first:]

@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scratch_store import use_empty_store
 
 import jaxslra
 from jaxslra.backend.compilation import clear_programs
@@ -84,4 +85,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

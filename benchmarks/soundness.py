@@ -11,6 +11,7 @@ import jax
 import mpmath
 import numpy as np
 from minima import random_problem
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -101,4 +102,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from baseline import make_series, periodogram_exponents, scipy_fit, warm_exponents, warm_poles
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -127,6 +128,7 @@ def projection(out: Path) -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     parts = {part.__name__: part for part in (ratios, gradient, methods, projection)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))

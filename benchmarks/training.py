@@ -15,6 +15,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+from scratch_store import use_empty_store
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 seconds: list[float] = []
@@ -36,6 +37,7 @@ def timing_jit(function: Any, *args: Any, jit: Any = jax.jit, **options: Any) ->
 
 
 if __name__ == "__main__":
+    use_empty_store()
     sys.path.insert(0, str(EXAMPLES))
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
         sys.argv[1:] = ["--quick", "--out", out]

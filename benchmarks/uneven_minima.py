@@ -8,6 +8,7 @@ import argparse
 import itertools
 
 import numpy as np
+from scratch_store import use_empty_store
 
 import jaxslra
 
@@ -72,6 +73,7 @@ def reaches_truth(x: np.ndarray, rates: np.ndarray, options: dict) -> np.ndarray
 
 
 if __name__ == "__main__":
+    use_empty_store()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="series in each family")
     count, rng = parser.parse_args().count, np.random.default_rng(0)

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baseline import make_series
+from scratch_store import use_empty_store
 from speed import in_turns
 
 from jaxslra.api import with_defaults
@@ -137,4 +138,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    use_empty_store()
     main()

@@ -1,6 +1,7 @@
 """The Jacobians of the projection and of S_τ three ways: analytic, by autodiff, by differences."""
 
-import time
+import functools
+import timeit
 from collections.abc import Callable
 from decimal import Decimal
 
@@ -63,14 +64,18 @@ def references(x: np.ndarray) -> dict[Callable, np.ndarray]:
     return {projection: of_projection, parameterization: dz @ np.linalg.solve(z[:4], x[:4])}
 
 
+def least_ms(function: Callable, *arguments: object) -> float:
+    """The least time of twenty calls after compilation."""
+    jax.block_until_ready(function(*arguments))
+    return 1e3 * min(
+        timeit.repeat(lambda: jax.block_until_ready(function(*arguments)), number=1, repeat=20)
+    )
+
+
 def measure(method: Callable, function: Callable, x: np.ndarray) -> tuple[np.ndarray, float]:
-    """The Jacobian, and the least time in ms of five calls after compilation."""
-    compiled, times = jax.jit(method, static_argnums=0), []
-    for _ in range(6):
-        started = time.perf_counter()
-        result = np.asarray(compiled(function, x, COEFS))
-        times.append(time.perf_counter() - started)
-    return result, 1e3 * min(times[1:])
+    """The Jacobian, and its time in ms."""
+    compiled = jax.jit(method, static_argnums=0)
+    return np.asarray(compiled(function, x, COEFS)), least_ms(compiled, function, x, COEFS)
 
 
 functions, methods = [projection, parameterization], [analytic, autodiff, differences]
@@ -86,6 +91,26 @@ for rows, n in zip(table, lengths, strict=True):
             cell[0] = np.linalg.norm(jacobian - exact) / np.linalg.norm(exact)
         cells = (f"{error:.0e} | {ms:.2f} |" for error, ms in row)
         print(f"| {n} | {function.__name__} |", *cells, flush=True)
+
+
+def uses(x: np.ndarray, derivative: str) -> list[float]:
+    """The times of five projections' Jacobians, of their gradient, and of a whole solve."""
+    glrrs = GLRR + 0.01 * np.random.default_rng(0).standard_normal((5, 5))
+    project = functools.partial(jaxslra.project, x, derivative=derivative)
+    options = {"method": "s-vpgn-h", "init_glrr": GLRR, "derivative": derivative}
+    return [
+        least_ms(jax.jit(jax.vmap(jax.jacfwd(project))), glrrs),
+        least_ms(jax.jit(jax.grad(lambda glrr: jnp.sin(project(glrr)).sum())), glrrs),
+        least_ms(lambda: jaxslra.fit(x, 4, **options).cost),
+    ]
+
+
+if not args.quick:
+    t = np.arange(1000)
+    x = 1 + t / 1000 + np.cos(np.arccos(0.75) * t) + np.random.default_rng(0).normal(0, 0.3, 1000)
+    print("\n| ms at N = 1000 | Forward | Reverse | A solve |\n|---|---|---|---|")
+    for derivative in ("analytic", "autodiff"):
+        print(f"| {derivative} |", *(f"{ms:.1f} |" for ms in uses(x, derivative)), flush=True)
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained", sharex=True)
 for (i, k), axes in np.ndenumerate(panels):

@@ -12,7 +12,7 @@ table = sunspots.load_pandas().data
 # The square root makes the noise about as large at the minima as at the maxima.
 years, x = table["YEAR"].to_numpy(), np.sqrt(table["SUNACTIVITY"].to_numpy())
 
-# BIC and the error bars need white noise, so first estimate how this noise is correlated.
+# Weights that whiten the noise give the smallest errors, so first estimate its correlation.
 coefs = jaxslra.fit_ar(x, rank=7, order=2).ar_coefs
 print(f"AR coefficients {np.round(coefs, 3)}. Now choosing the rank.", flush=True)
 choice = jaxslra.select_rank(x, max_rank=5 if args.quick else 13, weights=jaxslra.ar_weights(coefs))

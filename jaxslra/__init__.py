@@ -19,7 +19,7 @@ from jaxslra.results.plotting import plot
 from jaxslra.results.response import Response
 from jaxslra.results.selection import RankSelection
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ARFit",

@@ -52,7 +52,7 @@ def fit(
 
     Args:
         x: Real or complex, shape `(..., n)`. Leading axes are independent series. NaN, a masked
-            entry or pandas NA is a missing sample.
+            entry or pandas NA is a missing sample. A pandas or xarray index gives each one's time.
         rank: From 1 to 200. A series needs a sample for each unknown: 2·rank, less one for each
             fixed pole.
         weights: None; an array `(..., n)`, the diagonal of W; or the result of `ar_weights`,
@@ -75,7 +75,8 @@ def fit(
         undamped: Keep the other poles on the unit circle.
         max_iter: The most steps in one descent. None means 200, or 14 with `effort="minimal"`.
         tol: The `stationarity` at which a descent stops.
-        dt: The time between samples. Modes, `predict` and plots then use its unit.
+        dt: The time between samples, or the step of the index's grid. Modes, `predict` and plots
+            then use its unit.
         times: Shape `(..., n)`: each sample's exact time, in the place of `dt`. They may repeat,
             and come in any order.
         stable: Let no free mode grow. It is `bounds=Bounds(damping=(0, None))`.

@@ -59,7 +59,8 @@ def fit_model(
         x: Real or complex, shape `(..., n)`, or `(..., channels, n)` if `multichannel`. NaN is a
             missing sample.
         columns: A JAX function of a dict like `params` and of `t`, shape `(n,)`. It returns shape
-            `(k, n)`. `t` is `times` as given, or else `dt` times the sample's number.
+            `(k, n)`. `t` is `times` as given, or else follows from `dt` and the index of
+            `x`, as for `fit`.
         params: A `Parameter` for each name. The range of one that has no start is searched.
         amplitudes: `"any"`; `"real"`, for complex data; or `"nonnegative"`.
         multichannel: The channels share the parameters, and each has its own amplitudes.

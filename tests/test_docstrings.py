@@ -10,7 +10,7 @@ from jaxslra.options import FitOptions
 
 NAMES = "forecast modes mode_errors predict predict_errors components to_frame"
 METHODS = [*(getattr(jaxslra.Fit, name) for name in NAMES.split()), jaxslra.Modes.to_frame]
-METHODS += [jaxslra.Fit.diagnostics]
+METHODS += [jaxslra.Fit.diagnostics, jaxslra.Fit.covariance]
 METHODS += [getattr(jaxslra.ModelFit, name) for name in ("components", "predict", "predict_errors")]
 RESPONSE_NAMES = "impulse_response frequency_response simulate state_space"
 METHODS += [getattr(jaxslra.Response, name) for name in RESPONSE_NAMES.split()]

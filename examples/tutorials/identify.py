@@ -23,16 +23,16 @@ first, held_out = slice(250), slice(250, None)
 # %% [markdown]
 # ## Choose the order
 #
-# `select_rank` with an `input` fits every order, on the first half alone.
+# `select_rank` with an `input` fits every order, on the first half alone. It passes over those that
+# simulate badly, and takes the best of the rest by BIC.
 #
-# - `feedthrough=True` gives the model the usual form of a state space.
 # - `transient=True` allows for the unknown initial state.
-# - `stable=True` rules out a pole that grows, which could fit this record and ruin any other.
+# - `stable=True` says what we know of this plant: no pole grows.
 #
 # In the stabilisation diagram, a true mode keeps its place from one order to the next.
 
 # %%
-options = {"feedthrough": True, "transient": True, "stable": True, "progress": False}
+options = {"transient": True, "stable": True, "progress": False}
 choice = jaxslra.select_rank(y[first], max_rank=8, input=u[first], **options)
 model = choice.fit
 print(model)
