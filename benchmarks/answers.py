@@ -1,6 +1,6 @@
 """The time to first answers, in a first process with an empty store, and in a later one.
 
-An answer is `fit` with its signal, poles, modes, their errors and a forecast read back, and printed.
+An answer is a printed `fit`, with its signal, poles, modes, their errors and a forecast.
 
 Run: python benchmarks/answers.py [--against FOLDER_OF_ANOTHER_CHECKOUT]
 """

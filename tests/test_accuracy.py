@@ -8,7 +8,7 @@ from series import relative
 
 import jaxslra
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 
 @pytest.mark.parametrize(

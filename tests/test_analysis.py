@@ -13,6 +13,8 @@ from series import CLEAN, GAPS, POLES, N, T, dense_projection, noise, noisy, rel
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 STRONG = np.array([1.4, -0.5])
 
@@ -21,7 +23,6 @@ def coloured(count):
     return 0.3 * noise((count, N)) @ np.linalg.cholesky(ar_covariance(STRONG, N)).T
 
 
-@pytest.mark.slow
 def test_fit_ar_beats_the_plain_fit_under_strong_noise():
     clean = 0.5 * np.cos(1.3 * T) + 0.5 * np.cos(2.2 * T + 1)
     x = clean + coloured(40)
@@ -37,7 +38,6 @@ def test_fit_ar_beats_the_plain_fit_under_strong_noise():
     )
 
 
-@pytest.mark.slow
 def test_fit_ar_maximises_the_dense_likelihood_and_differentiates():
     w, seen = 1 + noise(N, 1) ** 2, ~np.isin(T, GAPS)
     x, direction = np.where(seen, 3 * CLEAN + coloured(1)[0] / np.sqrt(w), np.nan), noise(N, 2)

@@ -12,6 +12,8 @@ import jaxslra
 from jaxslra.backend.arrays import is_tracing
 from jaxslra.backend.compilation import HAS_QUICK_GENERATOR
 
+pytestmark = pytest.mark.slow
+
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 128}
 WRAPPERS = [
     pytest.param(lambda function: function, id="direct"),

@@ -7,6 +7,8 @@ from series import CLEAN, GAPS, N, T, noise, noisy, relative, with_conjugates
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 
 def explicit_fit(columns, start, channels, weights):
     """The least cost over the parameters of `columns`, with amplitudes for each channel."""

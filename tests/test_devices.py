@@ -16,6 +16,8 @@ from series import POLES, N, noisy
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 GLRR = np.poly(POLES).real[::-1]
 BANDS = np.array([np.full(N, 2.0), np.full(N, 0.5)])
 
@@ -74,7 +76,6 @@ def lowered(function, platform, *args):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-@pytest.mark.slow
 def test_functions_and_gradients_lower_for_cuda_inside_shard_map(name):
     mesh = jax.make_mesh((1,), ("series",), axis_types=(AxisType.Auto,))
     spec = PartitionSpec("series")
@@ -93,7 +94,6 @@ SHARDED = {
 
 
 @pytest.mark.parametrize("name", SHARDED)
-@pytest.mark.slow
 def test_gradients_stay_sharded_along_an_explicit_axis(name):
     mesh = AbstractMesh((2,), ("series",), axis_types=(AxisType.Explicit,))
     x = jax.ShapeDtypeStruct((4, N), float, sharding=NamedSharding(mesh, PartitionSpec("series")))
@@ -127,20 +127,17 @@ def test_default_path_has_no_long_scan_and_no_basis():
     assert max(sizes) < n * rank
 
 
-@pytest.mark.slow
 def test_sharded_batch_equals_the_unsharded():
     script = Path(__file__).with_name("programs") / "sharded_batch.py"
     subprocess.run([sys.executable, script], check=True, timeout=400)
 
 
-@pytest.mark.slow
 def test_an_accelerator_runs_the_first_stage_and_the_host_the_second():
     script = Path(__file__).with_name("programs") / "accelerator_route.py"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, script], check=True, env=environment)
 
 
-@pytest.mark.slow
 def test_the_accelerator_benchmark_runs_on_a_cpu():
     lines = list(accelerator.table(iter([("broken", lambda: 1 / 0), *accelerator.rows()])))
     assert "On cpu" in lines[0] and "FAILED: ZeroDivisionError" in lines[1]

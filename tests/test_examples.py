@@ -11,6 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CLAIMS = {
@@ -107,7 +109,6 @@ def test_no_example_is_left_out():
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.optimised] * (n == "quickstart")) for n in CLAIMS]
 )
-@pytest.mark.slow
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
@@ -116,7 +117,6 @@ def test_example(name, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*.png"))
 
 
-@pytest.mark.slow
 def test_two_processes():
     command = [sys.executable, EXAMPLES / "distributed.py"]
     output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=400).stdout

@@ -21,6 +21,8 @@ from series import (
 import jaxslra
 from jaxslra import Status
 
+pytestmark = pytest.mark.slow
+
 quick = pytest.mark.quick
 
 
@@ -202,7 +204,6 @@ def test_thorough_effort_on_fewer_samples_than_its_spare_slots_need():
     assert fit.converged and tangent_share(fit, x) < 1e-6
 
 
-@pytest.mark.slow
 def test_more_effort_never_costs_more():
     x = noise((12, N)).cumsum(axis=1) + 3 * noise((12, N), 1)
     quick, normal, thorough = (

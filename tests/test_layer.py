@@ -10,6 +10,8 @@ from series import noise
 import jaxslra
 from jaxslra import Status
 
+pytestmark = pytest.mark.slow
+
 T = np.arange(64.0)
 TONE = np.cos(0.5 * T)
 EFFORTS = ["minimal", pytest.param("normal", marks=pytest.mark.slow)]
@@ -72,7 +74,6 @@ def test_no_row_swamps_or_spoils_the_gradient_of_a_masked_loss(effort):
     assert (np.linalg.norm(gradient, axis=1) < 1.1 * incoming)[unfinished].all()
 
 
-@pytest.mark.slow
 def test_other_outputs_survive_a_huge_extrapolation():
     x = np.where(T < 50, np.nan, 0.03 ** np.maximum(T - 50, 0) + 0.9**T + 1e-4 * noise(64))
 

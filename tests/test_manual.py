@@ -11,6 +11,8 @@ from markdown.extensions.toc import slugify
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 # A block of text right after a snippet is its output. In it, ... stands for anything.

@@ -23,6 +23,8 @@ import jaxslra
 from jaxslra.backend import devices
 from jaxslra.solve import direct
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -111,7 +113,6 @@ LONG_CALLS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
 @pytest.mark.parametrize("case", LONG_CALLS)

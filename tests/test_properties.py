@@ -2,11 +2,14 @@
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from series import N, T, relative, with_conjugates
 
 import jaxslra
+
+pytestmark = pytest.mark.slow
 
 examples = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 

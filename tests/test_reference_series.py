@@ -7,7 +7,7 @@ from series import exponentials, textbook_esprit, with_conjugates
 
 import jaxslra
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 BEST_KNOWN = [
     ("co2_weekly", 7, 796.676354),
@@ -48,7 +48,6 @@ def test_recorded_costs(reference, name, rank, cost):
 
 
 @pytest.mark.parametrize(("name", "rank", "cost"), BEST_KNOWN)
-@pytest.mark.slow
 def test_best_known_costs(reference, name, rank, cost):
     x = load(reference, name)
     normal, thorough = (jaxslra.fit(x, rank, effort=effort) for effort in ("normal", "thorough"))
@@ -90,7 +89,6 @@ def test_nist_enso_with_a_season_and_no_damping(reference):
     np.testing.assert_allclose(error / frequency**2, deviations[[3, 6]], rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_high_rank_reaches_the_best_known_cost(reference):
     x = load(reference, "slra_test10")
     fit = jaxslra.fit(x, 100)
@@ -100,7 +98,6 @@ def test_a_high_rank_reaches_the_best_known_cost(reference):
 @pytest.mark.parametrize(
     ("effort", "limit"), [("quick", 267_832), ("normal", 311_008), ("thorough", 273_668)]
 )
-@pytest.mark.slow
 def test_spectroscopy_decay(reference, effort, limit):
     x = load(reference, "mrs_1h_press")
     fit = jaxslra.fit(x, 20, effort=effort)

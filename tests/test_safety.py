@@ -11,6 +11,8 @@ from series import GAPS, POLES, N, T, noise, noisy
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 X, WEIGHTS = noisy(), 1 + noise(N) ** 2
 GLRR = np.poly(POLES).real[::-1]
 BANDS = np.array([np.full(N, 2.0), np.full(N, 0.5)])
@@ -154,7 +156,6 @@ def test_checking_modes_allow_a_gradient_at_a_series_with_gaps():
     np.testing.assert_allclose(found, 2 * residual, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_one_exported_program_fits_batches_of_any_size():
     def signals(x):
         return fit_from(x, WEIGHTS).signal, jaxslra.project(x, GLRR, WEIGHTS)

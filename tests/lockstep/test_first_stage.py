@@ -24,7 +24,7 @@ from jaxslra.solve import direct, traced
 from jaxslra.solve.implicit import StageMinimum, implicit_solution
 from jaxslra.solve.second_stage import second_stage
 
-pytestmark = pytest.mark.first_stage
+pytestmark = [pytest.mark.first_stage, pytest.mark.slow]
 
 
 @default_settings
@@ -167,7 +167,6 @@ def test_what_it_cannot_show_is_handed_on():
     assert not jax.jit(first_stage)(PlainSearch(), data, False).finished.any()
 
 
-@pytest.mark.slow
 def test_stragglers_and_hard_series_in_a_batch_get_their_own_answers(monkeypatch, fresh_traces):
     monkeypatch.setattr(traced, "CHUNKS", traced.CHUNKS._replace(cpu_samples=24 * N))
     monkeypatch.setattr(direct, "lockstep_width", lambda samples: 24)

@@ -10,7 +10,7 @@ import jaxslra
 from jaxslra import solver_choice
 from jaxslra.solve import direct
 
-pytestmark = pytest.mark.first_stage
+pytestmark = [pytest.mark.first_stage, pytest.mark.slow]
 K = np.arange(200)
 PULSE = np.exp(-0.5 * ((K - 20) / 2.5) ** 2)
 DECAYS = 300 * np.exp(-K / 8) + 100 * np.exp(-K / 50)

@@ -22,7 +22,7 @@ from jaxslra.solve import direct
 from jaxslra.solve.implicit import StageMinimum, implicit_solution
 from jaxslra.solver_choice import stages_for
 
-pytestmark = pytest.mark.first_stage
+pytestmark = [pytest.mark.first_stage, pytest.mark.slow]
 
 
 @pytest.fixture
@@ -71,7 +71,6 @@ def test_a_band_between_two_modes_takes_the_one_that_costs_less_to_move():
         assert fit.converged and fit.cost <= min(costs) * (1 + 1e-8)
 
 
-@pytest.mark.slow
 def test_gradient_and_curvature_under_a_loss_and_a_binding_list():
     x = noisy(sd=0.1) + 20.0 * np.isin(T, [30, 77])
 

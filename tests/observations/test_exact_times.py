@@ -13,6 +13,8 @@ from hard_minima import FAMILIES, cost_ratio
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 RNG = np.random.default_rng(0)
 NOISE = RNG.standard_normal(200)

@@ -11,6 +11,8 @@ import scipy.signal
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 K = np.arange(200)
 NOISE = np.random.default_rng(0).standard_normal((6, 200))
@@ -76,7 +78,6 @@ def test_a_delay_on_a_kink_or_a_limit_converges():
     assert held.converged and held.delay == 2.9 and held.delay_error == 0 and "2.9†" in repr(held)
 
 
-@pytest.mark.slow
 def test_the_derivative_through_a_fitted_delay():
     x = two_decays(np.array([0.03, 0.2, 3, 7, 1, 2.4])) + 0.05 * NOISE[0]
 

@@ -15,6 +15,8 @@ from series import noise
 import jaxslra
 from jaxslra import Parameter
 
+pytestmark = pytest.mark.slow
+
 T = np.linspace(0, 10, 60)
 close = np.testing.assert_allclose
 
@@ -54,14 +56,12 @@ def cosine(z):
 cosine.defjvps(lambda dz, _, z: -state["value"] * jnp.sin(z) * dz)
 
 
-@pytest.mark.slow
 def test_a_changed_callback_is_never_stale():
     for state["value"] in (0.0, 0.2):
         result = fit(3 * np.exp(-state["value"] * T) * np.cos(2 * T), with_callback, 1.95)
         close([result.params["k"], *result.amplitudes], [2, 3], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_changed_rule_is_never_stale_and_the_same_one_compiles_once():
     errors = []
     for state["value"] in (1.0, 1.25, 1.25):
@@ -93,7 +93,6 @@ SHAPES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SHAPES)
 def test_awkward_derivatives_in_a_batch_of_weighted_channels(name):
     column, plain = SHAPES[name]
@@ -109,7 +108,6 @@ def test_awkward_derivatives_in_a_batch_of_weighted_channels(name):
     close([result.params["k"][1], result.param_errors["k"][1]], [found.x[0], error], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_first_derivative_is_enough_under_a_loss():
     x = 2 * scipy.special.j0(1.3 * T) + 0.02 * noise(60) + (np.arange(60) % 17 == 5)
     result = fit(x, SHAPES["a callback"][0], 1.2, loss="cauchy", loss_scale=0.05)
@@ -185,7 +183,6 @@ def test_a_narrow_line_is_found_inside_windows(unit):
     assert np.sum(result.converged & (result.cost <= np.sum(errors**2, axis=1))) >= 99
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n", [60, 500])
 def test_a_change_point_is_found(n):
     rng = np.random.default_rng(n)
@@ -199,7 +196,6 @@ def test_a_change_point_is_found(n):
     assert np.sum(result.converged & (result.cost <= np.sum(errors**2, axis=1))) >= 99
 
 
-@pytest.mark.slow
 def test_a_missed_peak_is_named_below_the_nyquist_frequency():
     for frequency in (0.9, 2.0, 2.6):
         x = 2 * np.exp(-T / 3) + 0.2 * np.cos(2 * np.pi * frequency * T) + 0.01 * noise(60)

@@ -17,6 +17,8 @@ from jaxslra import Parameter
 from jaxslra.backend.settings import default_settings
 from jaxslra.engine.custom.amplitudes import positive_columns
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 NOISE = np.random.default_rng(0).standard_normal((4, 200))
 TRUTH, Q = {"lifetime": 2.0, "power": 0.7}, np.array([0.5, 1.0])
@@ -223,7 +225,6 @@ def test_the_phosphorus_amplitudes_and_their_errors(reference):
     assert scores.std() == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_stars_periods(reference):
     table = reference("rr_lyrae")

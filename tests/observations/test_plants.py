@@ -7,6 +7,8 @@ from scipy.signal import cont2discrete, lfilter
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 N = 250
 SAMPLED = [0, 1, 0.5], [1, -1.5, 0.7]
 _b, _a, _ = cont2discrete(([1.0], [1, 0.4, 1]), 0.5, method="zoh")

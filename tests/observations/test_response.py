@@ -11,6 +11,8 @@ from scipy.special import kl_div
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 N = 200
 K = np.arange(N)
 RNG = np.random.default_rng(0)

@@ -13,6 +13,8 @@ from jaxslra.model.poles import Poles
 from jaxslra.model.problem import normalize
 from jaxslra.observations.times import TimesSearch
 
+pytestmark = pytest.mark.slow
+
 N = 90
 RNG = np.random.default_rng(0)
 TIMES = 3 + np.cumsum(RNG.exponential(0.5, N))
@@ -187,7 +189,6 @@ def test_each_series_has_its_own_times_and_rank():
         np.testing.assert_allclose(parameters(chosen.fit[k].modes()), best, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_derivatives_in_every_argument_and_a_status_for_bad_times():
     def summary(x, weights, times, rates):
         pair = jnp.exp(-0.01 + rates[0] + jnp.array([1j, -1j]) * (2 + rates[1]))

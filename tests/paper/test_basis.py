@@ -14,7 +14,7 @@ from jaxslra.model.glrr import apply_relation, spread_relation
 from jaxslra.paper.circulant import circulant
 from jaxslra.paper.horner import horner
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 CUBIC_ROOT = [1.0, -3, 3, -1]
 GLRRS = np.array(

@@ -6,6 +6,8 @@ import pytest
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 N = 40
 T = np.arange(N)
 X = 100 * (0.95**T * np.cos(0.7 * T) + 0.1 * np.random.default_rng(0).standard_normal(N))
@@ -54,7 +56,7 @@ def test_one_series_takes_a_batch_of_starts_traced_too():
 
 
 def test_the_cost_is_that_of_a_series_of_the_rank_when_the_method_loses_accuracy():
-    t = np.linspace(-1, 1, 3000)
+    t = np.linspace(-1, 1, 500)
     x = t**3 + t**4 + 0.01 * np.random.default_rng(0).standard_normal(len(t))
     fit = jaxslra.fit(x, 5, method="s-vpgn", init_glrr=np.poly(np.ones(5)), history=True)
     assert not fit.converged

@@ -7,6 +7,8 @@ from series import GAPS, POLES, N, noisy, relative
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 START = np.poly(POLES)[::-1].real
 
 

@@ -12,6 +12,8 @@ from series import noise, relative
 
 import jaxslra
 
+pytestmark = pytest.mark.slow
+
 N, GLRR = 21, np.array([0.4, -1.0, 0.3, 0.6])
 METHODS = ["vp", "s-vp", "s-vp-h"]
 

@@ -9,7 +9,7 @@ from series import POLES, N, noisy, relative
 import jaxslra
 from jaxslra import Status
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 START = np.poly(POLES)[::-1].real
 

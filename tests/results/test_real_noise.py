@@ -12,6 +12,8 @@ import jaxslra
 from jaxslra import Parameter
 from jaxslra.results import noise as noise_of
 
+pytestmark = pytest.mark.slow
+
 N = 200
 T = np.arange(N)
 TONE = np.cos(2 * np.pi * 0.02 * T + 1)

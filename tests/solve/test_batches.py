@@ -15,6 +15,8 @@ from jaxslra import Status
 from jaxslra.backend import batching
 from jaxslra.backend.axes import Shared
 
+pytestmark = pytest.mark.slow
+
 BATCH = np.stack([noisy(seed, gaps=GAPS[:seed]) for seed in range(6)])
 HARD = np.r_[BATCH[:3], BATCH[3:5] / 100 + (T / N)[None] ** 3]
 WEIGHTS = 1 + noise((6, N)) ** 2
@@ -71,7 +73,6 @@ def test_a_series_gets_one_answer_alone_or_in_any_batch():
         assert fit.forecast(7).shape == (2, 3, 7)
 
 
-@pytest.mark.slow
 def test_vmap_over_weights_inside_scan_checkpoint_and_grad():
     def loss(x, w):
         return jnp.sum(jaxslra.fit(x, 4, weights=w, init_poles=POLES).signal ** 3)
@@ -98,7 +99,6 @@ def test_chunks_cover_a_batch_of_any_size(monkeypatch):
         np.testing.assert_allclose(result, x @ np.arange(4))
 
 
-@pytest.mark.slow
 def test_an_accelerator_decomposes_no_more_matrices_than_a_cpu(monkeypatch, fresh_traces):
     counted, eig = [], jnp.linalg.eig
 
@@ -143,7 +143,6 @@ def test_new_values_compile_nothing():
 
 
 @pytest.mark.parametrize("what", ["cascade", "vpgn", "s-vpgn", "s-vpgn-h", "fft-vpgn", "project"])
-@pytest.mark.slow
 def test_large_batches_do_not_deadlock(what):
     script = Path(__file__).parents[1] / "programs" / "large_batch.py"
     subprocess.run([sys.executable, script, what], check=True, timeout=400)

@@ -11,6 +11,8 @@ from series import CLEAN, GAPS, POLES, N, T, noise, noisy, relative, with_conjug
 import jaxslra
 from jaxslra.solve.implicit import implicit_root
 
+pytestmark = pytest.mark.slow
+
 X = noisy(sd=0.8, gaps=GAPS)
 TIGHT = {"tol": 1e-13}
 
@@ -52,7 +54,6 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow
 def test_other_charts(case):
     x, options = CASES[case]
     rank = 4 if case == "complex" else 5
@@ -110,7 +111,6 @@ def test_long_series_on_the_tables():
     )
 
 
-@pytest.mark.slow
 def test_second_order_forward_and_reverse():
     w = weight_values("diagonal", N)
 
@@ -142,7 +142,6 @@ def test_a_root_has_its_second_derivative_inside_a_loop(outer, shape):
     assert second(0.0) == pytest.approx(np.sum(-2 / 9 * values ** (-5 / 3)), rel=1e-12)
 
 
-@pytest.mark.slow
 def test_second_order_in_reverse_inside_a_loop():
     def loss(x):
         fit = jaxslra.fit(x, 4, effort="minimal", **TIGHT)
@@ -154,7 +153,6 @@ def test_second_order_in_reverse_inside_a_loop():
     assert jax.jit(jax.grad(slope))(0.0) == pytest.approx(float(expected), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_check_grads_to_second_order():
     x, start = noisy()[:16], with_conjugates(np.exp(0.4j))
     signal = jax.jit(lambda x: jaxslra.fit(x, 2, init_poles=start, **TIGHT).signal)

@@ -11,6 +11,8 @@ import jaxslra
 from jaxslra import Status
 from jaxslra.solve.noise import robust_sd
 
+pytestmark = pytest.mark.slow
+
 T = np.arange(256)
 # Batches of this size are fitted by the program of a single series, so nothing new is compiled.
 FEW = 32

@@ -15,6 +15,8 @@ import jaxslra
 from jaxslra.model.weights import Autoregressive, Diagonal, Precision
 from jaxslra.solve import padding
 
+pytestmark = pytest.mark.slow
+
 
 def answer(fit, steps=10):
     parts = fit.signal, fit.poles, fit.modes(), fit.mode_errors(), fit.forecast(steps)

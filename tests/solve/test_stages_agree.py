@@ -15,6 +15,8 @@ from jaxslra.search import search
 from jaxslra.solve import direct
 from jaxslra.solve.second_stage import second_stage
 
+pytestmark = pytest.mark.slow
+
 TONE = np.cos(0.4 * T + 1)
 CLEAN = [
     TONE + 0.5,
