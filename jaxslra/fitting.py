@@ -54,7 +54,7 @@ class Solve(Protocol):
         """The solution of each series; or of those `wanted`, with `otherwise` for the rest."""
 
 
-# From the means to fit a batch to what a call presents, by one fit or by several.
+# Calls `solve` once or several times, and returns what the presenter needs.
 Strategy = Callable[[Solve, Data, Layout], Any]
 Presenter = Callable[[Data, Layout, Any], Result]
 

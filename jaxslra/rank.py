@@ -84,7 +84,7 @@ def select_rank(
         data, layout = validate_response(x, input, max_rank, given, multichannel, "max_rank")
     require_cascade(data, "select_rank")
     require_no_start(data, "select_rank")
-    # All ranks but one are wrong, and the first stage would hand them on.
+    # Skip the first stage, which rarely finishes a fit at a wrong rank.
     stages = Stages(stages_for(data).second)
     fits = len(_ranks(data)) * (1 if input is None else 3)
     return fit_data(data, layout, bool(given["progress"]), _present, _choose, stages, fits=fits)
@@ -102,7 +102,7 @@ class _Tried(NamedTuple):
 
     score: Array
     poles: Poles
-    cost: Array  # in the units of x
+    cost: Array  # in the units of x, and infinite if the fit has failed
     held_out: Array  # for a response: the error of its simulation on samples that it has not seen
 
 
@@ -146,7 +146,8 @@ def _choose(solve: Solve, data: Data, layout: Layout) -> _Choice:
             latest=solution.hint,
         )
         error = held_out_error(solve, replace(trial, hint=solution.hint)) if is_response else None
-        return kept, _Tried(score, solution.hint, solution.cost * solution.scale**2, error)
+        cost = xp.where(score < np.inf, solution.cost * solution.scale**2, np.inf)
+        return kept, _Tried(score, solution.hint, cost, error)
 
     hint = jax.tree.map(lambda v: xp.broadcast_to(v, data.batch + v.shape), data.hint)
     start = _Best(xp.zeros(data.batch, int), xp.zeros(data.batch), None, hint)  # type: ignore[arg-type]

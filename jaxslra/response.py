@@ -110,7 +110,7 @@ def solve_response(solve: Solve, data: Data, layout: Layout) -> Solution:
     if source.may_add_feedthrough:
         return _tied_or_free(solve, data, layout)
     if source.transient and source.delay is not None:
-        return _after_unknown_input(solve, data)
+        return _solve_without_early_outputs(solve, data)
     return solve(data)
 
 
@@ -119,7 +119,9 @@ def _tied_or_free(solve: Solve, data: Data, layout: Layout) -> Solution:
     xp, source = namespace(data.x), expect(data.observation, Input)
     tied = jax.tree.map(xp.asarray, solve(data))
     fitted = as_response(*constant((data, layout, tied)))
-    is_doubtful = fitted._each(_doubts_tie, fitted._plant, samples=fitted._samples, run=_runner(xp))
+    is_doubtful = fitted._each(
+        _may_need_feedthrough, fitted._plant, samples=fitted._samples, run=_runner(xp)
+    )
     if not possibly(is_doubtful):
         return tied
     free = solve(replace(data, observation=replace(source, feedthrough=True)), is_doubtful, tied)
@@ -131,8 +133,8 @@ def _runner(xp: ModuleType) -> Run:
     return evaluate_on_host if xp is np else evaluate
 
 
-def _doubts_tie(estimate: Estimate, plant: transfer.Plant) -> Array:
-    """Whether a free h[0] may pay for itself. A fit that is far off can hide that from the test."""
+def _may_need_feedthrough(estimate: Estimate, plant: transfer.Plant) -> Array:
+    """Whether to fit again with h[0] free: if the score test says so, or the fit is far off."""
     xp, (samples, _) = namespace(estimate.scale), noise.counts(estimate)
     price = math.prod(plant.input.shape[-3:-1]) * xp.log(samples)
     is_far_off = noise.residual_model(estimate).order > 0
@@ -140,11 +142,11 @@ def _doubts_tie(estimate: Estimate, plant: transfer.Plant) -> Array:
     return (may_pay | is_far_off) & (estimate.cost > estimate.rounding_cost) & ~estimate.has_failed
 
 
-def _after_unknown_input(solve: Solve, data: Data) -> Solution:
+def _solve_without_early_outputs(solve: Solve, data: Data) -> Solution:
     """The fit without the outputs that answer to the input before its first sample.
 
-    A range would cost as many samples as its upper end. So a first fit, in which the input held its
-    first value, narrows it.
+    A range of delays would leave out all outputs up to its upper end. So a first fit, in which the
+    input held its first value, narrows the range.
     """
     xp, source = namespace(data.x), expect(data.observation, Input)
     if isinstance(source, DelayedInput):

@@ -21,12 +21,12 @@ HELD_OUT = 0.25
 # An order is about as good as the best if its squared error there is at most this many times as
 # large. Between two orders that are both right, chance and the loss of samples give less.
 TOLERATED = 1.5
-# A simulation errs by up to the rounding of its fit over this, and is then as good as exact.
-EXACT = 1e-3
+# Errors below this many times the rounding of the fit count as equal.
+EXACT = 1e3
 # A mode explodes if it grows by more than this exponent over the record.
 EXPLOSION = 1.0
 # The data demand an unstable model if every stable one costs this many times as much.
-DEMANDED = 4.0
+UNSTABLE_COST_RATIO = 4.0
 
 
 @np.errstate(all="ignore")
@@ -45,7 +45,7 @@ def held_out_error(solve: Solve, data: Data) -> Array:
     miss = xp.where(is_held, xp.sqrt(weight) * (data.x - xp.asarray(fit.signal)), 0)
     miss = miss if fit.loss_scale is None else clipped(miss, xp.asarray(fit.loss_scale))
     scale, floor, status = map(xp.asarray, (fit.scale, fit.rounding_cost, fit.status))
-    error = abs2(miss / scale[..., None, None]).sum((-2, -1)) + floor / EXACT**2
+    error = abs2(miss / scale[..., None, None]).sum((-2, -1)) + floor * EXACT**2
     return xp.where((status < Status.BREAKDOWN) & xp.isfinite(error), error * scale**2, np.inf)
 
 
@@ -59,7 +59,7 @@ def holds_on_new_data(errors: Array, costs: Array, poles: Poles, length: int) ->
     growth = xp.where(poles.role == UNUSED, 0, length * xp.log(abs(poles.values))).max(axis=-1)
     is_stable = growth <= EXPLOSION
     lowest_stable = xp.where(is_stable, costs, np.inf).min(axis=-1, keepdims=True)
-    is_unstable_plant = lowest_stable > DEMANDED * costs.min(axis=-1, keepdims=True)
+    is_unstable_plant = lowest_stable > UNSTABLE_COST_RATIO * costs.min(axis=-1, keepdims=True)
     errors = xp.where(is_stable, errors, np.inf)
     is_good = errors <= TOLERATED * errors.min(axis=-1, keepdims=True)
     return (is_good & is_stable) | is_unstable_plant

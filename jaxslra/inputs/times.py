@@ -65,7 +65,7 @@ def sample_times(x: Any, dt: Any, times: Any, *, multichannel: bool = False) -> 
     step = None if dt is None else as_step(dt)
     index = read_index(x, step, len(_shape(x)) - core_axes)
     sampling = Sampling() if index.times is None else _from_times(index.times)
-    if not index.is_counted:
+    if not index.is_in_steps:
         nearest = sampling.nearest_grid and sampling.nearest_grid._replace(unit=index.unit)
         return sampling._replace(unit=index.unit, nearest_grid=nearest)
     if sampling.dt is not None and (sampling.dt != 1).any():

@@ -12,21 +12,25 @@ from jaxslra.backend.precision import TINY
 
 # The highest order, and the least samples for each coefficient.
 MAX_ORDER, SAMPLES_FOR_A_LAG = 16, 10
+# Where gaps leave a lag fewer pairs of samples than this, it counts as uncorrelated.
+FEWEST_PAIRS = 50
 # Gaps can make the autocovariances those of no process. Partial correlations are kept below this.
 LARGEST_PARTIAL = 0.9999
 
 
 class Autoregression(NamedTuple):
-    """Σ_k polynomial[k]·e[n - k] is white. All channels share the model."""
+    """Σ_k polynomial[k]·e[n - k] is white. All channels innovation the model."""
 
     polynomial: Array  # (..., lags): 1, the negated coefficients, and zeros
     order: Array
-    share: Array  # the variance of that white noise, over that of e
+    innovation: Array  # the variance of that white noise, over that of e
     score: Array  # its BIC less that of white noise, so never positive
 
     def spectrum(self, size: int) -> Array:
         """The power of e at the bins of a DFT, with a mean of about one: (..., size)."""
-        return self.share[..., None] / abs2(namespace(self.share).fft.fft(self.polynomial, size))
+        return self.innovation[..., None] / abs2(
+            namespace(self.innovation).fft.fft(self.polynomial, size)
+        )
 
 
 def autoregression(residual: Array, observed: Array, least_gain: Array = 0.0) -> Autoregression:
@@ -48,19 +52,25 @@ def autoregression(residual: Array, observed: Array, least_gain: Array = 0.0) ->
     span = xp.maximum(count / residual.shape[-2], len(lags))[..., None]
     covariances = lagged_sums(residual) / xp.maximum(pairs, 1) * (1 - lags / span)
     correlations = covariances / (covariances[..., :1].real + TINY)
+    correlations = xp.where(pairs < xp.minimum(FEWEST_PAIRS, count[..., None] / 2), 0, correlations)
 
     def next_order(
         state: tuple[Array, Autoregression, Autoregression],
     ) -> tuple[Array, Autoregression, Autoregression]:
         order, last, best = state[0] + 1, state[1], state[2]
         back = xp.maximum(order - lags, 0).astype(int)
-        partial = -(last.polynomial * correlations[..., back]).sum(-1) / last.share
+        partial = -(last.polynomial * correlations[..., back]).sum(-1) / last.innovation
         partial = partial * LARGEST_PARTIAL / xp.sqrt(xp.maximum(abs2(partial), LARGEST_PARTIAL**2))
         mirrored = xp.where(lags <= order, last.polynomial[..., back].conj(), 0)
-        share = last.share * (1 - abs2(partial))
-        score = parts * (count * xp.log(share) + order * xp.log(parts * count))
+        innovation = last.innovation * (1 - abs2(partial))
+        # Gaps leave a lag fewer pairs than there are samples, and its evidence rests on those.
+        evidence = (pairs[..., order] + order * residual.shape[-2]) * xp.log(1 - abs2(partial))
+        score = last.score + parts * (evidence + xp.log(parts * count))
         new = Autoregression(
-            last.polynomial + partial[..., None] * mirrored, order + 0 * share, share, score
+            last.polynomial + partial[..., None] * mirrored,
+            order + 0 * innovation,
+            innovation,
+            score,
         )
         is_better = (score < xp.minimum(best.score, -least_gain)) & (
             SAMPLES_FOR_A_LAG * order <= count

@@ -73,7 +73,7 @@ def of_modes(modes: Modes, errors: Modes, changes: Array) -> Entries:
 
 
 def of_linear(values: Array, scale: Array, spread: Spread, gradients: Jacobian) -> Entries:
-    """The real and then the imaginary parts of `values`. Their gradients are over `scale`."""
+    """The real and then the imaginary parts of `values`. `gradients` are of values / scale."""
     xp = namespace(values)
     changes = xp.concatenate(spread.changes(gradients), axis=-1)
     errors = scale[..., None, None] * spread.sizes(changes)

@@ -50,7 +50,7 @@ class Spread(NamedTuple):
     """
 
     pole_root: Array
-    response: Array
+    response: Array  # by how much the best amplitudes fall for a unit of δ
     linear_root: Array
     moving: Array  # 1 for each real coordinate of δ that no constraint holds
     sd: Array  # the level of the noise, in the units of x / scale
@@ -182,7 +182,7 @@ def _mixing(estimate: Estimate, basis: Array, split: int, model: Autoregression)
     dof = xp.maximum(samples - parameters, 1)
     left = xp.maximum(samples - xp.linalg.trace(mixing).sum(-1), (1 - MOST_ABSORBED) * dof)
     factor = (dof / left)[..., None, None, None]
-    # In white noise η and ξ are independent. The first channel then stands for all in ξ.
+    # In white noise η and ξ are independent. Only channel 0 gets the block of ξ, which is summed.
     is_own = (np.arange(basis.shape[-2]) < split) | (np.arange(basis.shape[-3])[:, None] == 0)
     white = np.eye(basis.shape[-2]) * is_own[..., None]
     return xp.where(model.order[..., None, None, None] > 0, factor * mixing, white)

@@ -161,3 +161,15 @@ def test_a_forecast_continues_the_clock_of_the_fit(clock, rows):
     frame = jaxslra.fit(whole.iloc[rows], 2).to_frame(whole.iloc[rows], forecast=3)
     assert frame.index[-3:].tolist() == pytest.approx(whole.index[182:185].tolist(), abs=1e-12)
     np.testing.assert_allclose(frame.signal, X[np.r_[rows, 182:185]], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2024-03-28", periods=N, freq="h", tz="Europe/Berlin").astype(str),
+        pd.date_range("2000", periods=N, freq="MS").strftime("%Y-%m"),
+    ],
+)
+def test_a_forecast_spells_its_dates_as_the_file_does(labels):
+    x = from_csv(labels).y[:-3]
+    assert jaxslra.fit(x, 2).to_frame(x, forecast=3).index.tolist() == labels.tolist()

@@ -99,7 +99,7 @@ def test_in_correlated_noise_it_is_the_dense_sandwich():
     seen = ~np.isnan(x.ravel())
     jacobian = slopes(lambda p: waves(p, T, 2), values[:6])[seen]
     model = noise_of.residual_model(jax.device_get(fit._estimate))
-    impulse = lfilter([model.share**0.5], model.polynomial, np.eye(1, 2000)[0])
+    impulse = lfilter([model.innovation**0.5], model.polynomial, np.eye(1, 2000)[0])
     sigma = np.kron(np.eye(2), toeplitz(np.correlate(impulse, impulse, "full")[1999:][:N]))
     sigma, inverse = sigma[seen][:, seen], np.linalg.pinv(jacobian)
     level = fit.cost / (seen.sum() - np.trace(inverse @ sigma @ jacobian))
@@ -164,6 +164,12 @@ def test_right_fits_in_white_noise_seldom_warn(n, is_uneven):
     flags = np.array(jax.tree.leaves(fit.diagnostics()))
     assert (flags.mean(axis=1) < 0.01).all()
     assert not any("Warning" in repr(fit[k]) for k in np.flatnonzero(~flags.any(axis=0))[:10])
+
+
+@pytest.mark.parametrize("observed", [0.1, 0.3, 0.6])
+def test_gaps_do_not_make_white_noise_look_correlated(observed):
+    x = np.where(np.random.default_rng(1).random((400, 1000)) < observed, white(400, 1000), np.nan)
+    assert jaxslra.fit(x, 1, fixed_poles=[1]).diagnostics().correlated.mean() < 0.01
 
 
 def test_float32_on_a_large_offset_keeps_its_error_bars():

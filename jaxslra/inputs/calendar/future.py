@@ -33,9 +33,14 @@ def continued(index: Any, span: int, count: int) -> Any:
     if not count:
         return index
     pandas, stamps = sys.modules["pandas"], row_times(index) if index.nlevels == 1 else None
-    if stamps is not None and stamps.wall is not None and index.dtype.kind != "M":
-        future = _later(pandas.DatetimeIndex(stamps.wall), span, count)
-        future = _spelled_like(index, future)
+    is_dated = stamps is not None and stamps.wall is not None
+    if stamps is not None and is_dated and not isinstance(index, pandas.DatetimeIndex):
+        local: Any = stamps.wall
+        latest = int(np.argmax(stamps.values))
+        if len(np.unique(local.astype("datetime64[D]"))) < len(np.unique(local)):
+            # Steps within a day are elapsed time, so they keep the latest offset from UTC.
+            local = stamps.values + (local[latest] - stamps.values[latest])
+        future = _spelled_like(index, latest, _later(pandas.DatetimeIndex(local), span, count))
     else:
         future = _later(plain_index(index) if index.nlevels == 1 else index, span, count)
     whole = index.append(future).rename(index.name)
@@ -45,15 +50,16 @@ def continued(index: Any, span: int, count: int) -> Any:
     return whole
 
 
-def _spelled_like(index: Any, dates: Any) -> Any:
+def _spelled_like(index: Any, latest: int, dates: Any) -> Any:
     """Local dates as the integers, the strings or the objects that `index` holds."""
-    kind = plain_index(index).inferred_type
+    kind, label = plain_index(index).inferred_type, index[latest]
     if kind == "integer":
-        digits = dates.strftime("%Y%m" if int(index[0]) < 10**6 else "%Y%m%d")
+        digits = dates.strftime("%Y%m" if int(label) < 10**6 else "%Y%m%d")
         return digits.astype(int).astype(index.dtype)
-    return {"date": sys.modules["pandas"].Index(dates.date), "string": dates.astype(str)}.get(
-        kind, dates
-    )
+    dates = dates.tz_localize(sys.modules["pandas"].Timestamp(label).tz)
+    if kind == "string":
+        return dates.strftime("%Y-%m") if len(label) == len("2024-01") else dates.astype(str)
+    return sys.modules["pandas"].Index(dates.date) if kind == "date" else dates
 
 
 def _later(index: Any, span: int, count: int) -> Any:
@@ -98,7 +104,7 @@ def _calendar_step(index: Any, span: int) -> Any:
     if isinstance(index.freq, offsets.Day):
         return offsets.DateOffset(days=index.freq.n)
     if index.freq is not None:
-        return None if isinstance(index.freq, offsets.Tick) else index.freq
+        return None if isinstance(index.freq, offsets.Tick | offsets.BusinessHour) else index.freq
 
     def candidates() -> Iterator[Any]:
         if months := (12 * (last.year - first.year) + last.month - first.month) // span:

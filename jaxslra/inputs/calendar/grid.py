@@ -137,7 +137,10 @@ def gapped_grid(clock: Clock, ratio: int = MAX_GRID_RATIO) -> Grid | None:
 
 
 def grid_of_step(clock: Clock, rows: np.ndarray, step: float) -> Grid | None:
-    """The grid of a given step, if rounding has moved the stamps `clock.offsets[rows]` off it."""
+    """The grid of a given step, if only rounding has moved the stamps off it.
+
+    The clock has each stamp once, and `rows` gives the place of each sample's among them.
+    """
     offsets = clock.offsets[rows]
     is_even = np.ptp(np.diff(clock.offsets)) <= clock.noise and len(rows) == len(clock.offsets)
     if is_even or clock.offsets[-1] > 2**53 * step:

@@ -18,7 +18,7 @@ class IndexTimes(NamedTuple):
     """What the index of `x` says."""
 
     times: np.ndarray | None = None  # (..., n), or None if sample k is at step k
-    is_counted: bool = True  # whether they count steps from the earliest, or are the index's own
+    is_in_steps: bool = True  # whether they count steps from the earliest, or are the index's own
     unit: str | None = None  # of the rates, in words, unless `dt` sets it
     rounding: np.ndarray | None = None  # how far stamps lie from their grid, in steps
 

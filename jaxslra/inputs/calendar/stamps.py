@@ -115,7 +115,7 @@ def _is_numbering(index: Any) -> bool:
 
 
 def _clock_level(index: Any) -> Any:
-    """The level of a `MultiIndex` that tells the time. Levels that count on give row numbers."""
+    """The level of a `MultiIndex` that tells the time. Full years and months give row numbers."""
     pandas, levels = sys.modules["pandas"], map(index.get_level_values, range(index.nlevels))
     *outer, last = [level for level in levels if level.nunique() > 1] or [
         index.get_level_values(-1)
