@@ -129,9 +129,10 @@ def _fit_traced(
 def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:
     """The solutions of a batch as a `Fit`."""
     fields = result_fields(data, layout, solution)
-    history = jax.tree.map(namespace(data.x).asarray, constant(solution.history))
-    is_invalid = fields["status"] > Status.BREAKDOWN
-    return Fit(**fields, history=history and blank_where(is_invalid, history))
+    if solution.history is None:
+        return Fit(**fields)
+    status, history = jax.tree.map(namespace(data.x).asarray, (solution.status, solution.history))
+    return Fit(**fields, history=blank_where(status > Status.BREAKDOWN, constant(history)))
 
 
 def result_fields(data: Data, layout: Layout, solution: Solution) -> dict[str, Any]:

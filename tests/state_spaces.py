@@ -64,7 +64,6 @@ def modal_fit(rates, residues, t, *, real=True, uneven=False, held=None, observe
         observed=np.broadcast_to(observed, signal.shape),
         residual=np.zeros_like(signal),
         rounding_cost=np.float64(0),
-        correlation=np.float64(0),
         timing=Timing(times=t if uneven else None, **timing),
         **fields,
     )

@@ -87,7 +87,7 @@ def test_options_that_cannot_work_are_refused():
         jaxslra.select_rank(CLEAN, 4, method="vpgn")
     with pytest.raises(ValueError, match="init_poles"):
         jaxslra.select_rank(CLEAN, 4, init_poles=POLES)
-    with pytest.raises(ValueError, match="`max_rank` must be below half"):
+    with pytest.raises(ValueError, match="Lower `max_rank`"):
         jaxslra.select_rank(CLEAN, N)
 
 
@@ -111,7 +111,7 @@ def test_select_rank_scores_fit_progress_and_jit(terminal):
     screen = terminal()
     x = noisy(gaps=GAPS)
     result, m = jaxslra.select_rank(x, 6), N - len(GAPS)
-    assert re.search(r"select_rank.*/6 ", screen.getvalue())
+    assert re.search(r"fit.*/6 ", screen.getvalue())
     assert str(result).startswith("RankSelection: rank 4\n") and str(result).endswith(
         str(result.fit)
     )

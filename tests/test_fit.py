@@ -227,7 +227,8 @@ def test_a_mode_that_the_data_cannot_see_is_not_marked_converged():
     # The second channel ends long before the growing mode has any size.
     x = np.cos(0.4 * T) + 1 + 1.6 ** (T - N + 1.0)
     start = [np.exp(0.4j), np.exp(-0.4j), 1, 1.6]
-    x = np.stack([x, np.where(T < 20, x, np.nan)])
+    # An exact fit would have converged.
+    x = np.stack([x, np.where(T < 20, x, np.nan)]) + 1e-6 * np.cos(T**2)[None]
     fit = jaxslra.fit_multichannel(x, 4, init_poles=start, max_iter=0, tol=1)
     assert not fit.converged
     heavy = jaxslra.fit(noisy(), 4, weights=np.where(T == 30, 1e30, 1))

@@ -21,6 +21,9 @@ from jaxslra.search.tuning import STOP
 # The highest peak of white noise offers about 2·log(n) variances, and passes this many more in
 # under one fit of 1000. Each channel adds to the margin.
 PEAK_MARGIN, PEAK_MARGIN_OF_CHANNEL = 15, 3
+# In correlated noise a peak must be this many times the median of so many Fourier bins on either
+# side. Or else this share of the residual's energy must lie in its first or its last quarter.
+NARROW_PEAK, NEARBY_BINS, END_SHARE = 25, 8, 0.65
 # χ² is far above its degrees of freedom at this many of its standard deviations, and this ratio.
 # The deviance of counts near one is up to 1.17 times as large by itself.
 MISFIT_DEVIATIONS, MISFIT_RATIO = 5, 1.3
@@ -44,7 +47,7 @@ class Diagnostics:
             described the noise.
         ill_conditioned: Free poles nearly coincide, or a model's columns or parameters are not
             determined. The signal is sound, but single amplitudes and their gradients are not.
-        missed_peak: The residual's spectrum has a peak that white noise would not have: a mode is
+        missed_peak: The residual's spectrum has a peak that its noise would not have: a mode is
             missing, or a warm start has lost one. For a model, also a range too large to scan.
     """
 
@@ -100,11 +103,12 @@ def examine(estimate: Estimate, signal: Array) -> ResidualTests:
     xp, observed = namespace(estimate.scale), estimate.observed
     if (positions := estimate.timing.positions) is not None:
         observed = xp.take_along_axis(observed, positions[..., None, :], axis=-1)
-    exact, (has_peak, peak) = is_exact(signal, observed, estimate), _highest_peak(estimate)
+    exact, order = is_exact(signal, observed, estimate), noise.residual_model(estimate).order
+    has_peak, peak = _highest_peak(estimate, is_correlated=order > 0)
     return ResidualTests(
         exact=exact & (not estimate.knows_level),
         dof=noise.degrees_of_freedom(estimate),
-        order=xp.where(exact, 0, noise.residual_model(estimate).order),
+        order=xp.where(exact, 0, order),
         has_peak=~exact & has_peak,
         peak=peak if estimate.timing.dt is None else peak / estimate.timing.dt,
         misfit=_misfit(estimate),
@@ -128,8 +132,11 @@ def is_exact(x: Array, observed: Array, estimate: Estimate) -> Array:
     return is_rounding & (is_constant | (missed <= STOP.noticeable_share**2 * variation))
 
 
-def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
-    """Fisher's test of the whitened residual's periodogram, and the peak's cycles for each step."""
+def _highest_peak(estimate: Estimate, is_correlated: Array) -> tuple[Array, Array]:
+    """Fisher's test of the whitened residual's periodogram, and the peak's cycles for each step.
+
+    Correlated noise has broad peaks of its own, and lasts. A mode is narrow, or else dies out.
+    """
     xp, (channels, n) = namespace(estimate.scale), estimate.observed.shape[-2:]
     residual = noise.whitened_residual(estimate)
     energy, size, cell = abs2(residual).sum((-2, -1)), fft_size(n), xp.ones_like(estimate.scale)
@@ -152,7 +159,25 @@ def _highest_peak(estimate: Estimate) -> tuple[Array, Array]:
     threshold = 2 * np.log(size / 2) + PEAK_MARGIN + PEAK_MARGIN_OF_CHANNEL * channels
     cycles = frequencies / cell[..., None]
     best = (gains * xp.where(abs(cycles) > 0.5, ALIAS_DISCOUNT, 1)).argmax(-1)
-    return variances > threshold, xp.take_along_axis(cycles, best[..., None], axis=-1)[..., 0]
+    apart = np.arange(-NEARBY_BINS, NEARBY_BINS + 1) * (size / n if places is None else 2)
+    nearby = (gains.argmax(-1)[..., None] + np.rint(apart).astype(int)) % size
+    nearby = nearby if xp.iscomplexobj(residual) else xp.minimum(nearby, size - nearby)
+    is_narrow = gains.max(-1) > NARROW_PEAK * xp.median(xp.take_along_axis(gains, nearby, -1), -1)
+    is_mode = ~is_correlated | is_narrow | _lies_at_an_end(estimate, residual)
+    return (variances > threshold) & is_mode, xp.take_along_axis(cycles, best[..., None], axis=-1)[
+        ..., 0
+    ]
+
+
+def _lies_at_an_end(estimate: Estimate, residual: Array) -> Array:
+    xp = namespace(residual)
+    seen, power = (
+        noise.in_time_order(estimate, v[..., None, :]).sum((-3, -2))
+        for v in (estimate.observed, abs2(residual))
+    )
+    place = xp.cumsum(seen, axis=-1) / xp.maximum(seen.sum(-1, keepdims=True), 1)
+    first, last = ((power * part).sum(-1) for part in (place <= 0.25, place > 0.75))
+    return xp.maximum(first, last) > END_SHARE * power.sum(-1)
 
 
 def _misfit(estimate: Estimate) -> Array:

@@ -179,6 +179,8 @@ def amplitude_spectra(
     frequency = (np.fft.fftfreq if is_complex else np.fft.rfftfreq)(size, 1 / fineness)
     kept = np.argsort(frequency)
     kept = kept[(abs(frequency[kept]) <= highest) & (is_complex | (frequency[kept] > 0))]
+    # The last bin of real data has no mirror image, and so another scale.
+    kept = kept[is_complex | (2 * kept != size)]
     channels = series.reshape(len(series), -1, len(steps)).swapaxes(0, 1) / unit
     # Where samples are uneven, the offset of real data would leak into every frequency.
     channels = channels if is_complex else channels - channels.mean(-1, keepdims=True)

@@ -13,6 +13,7 @@ from jaxslra.backend.precision import EPS, TINY
 from jaxslra.model.drive import Drive
 from jaxslra.model.estimate import Estimate, ScannedDelays
 from jaxslra.model.fitted import ResponseModel, StateSpace
+from jaxslra.model.input import WHOLE_DELAY
 from jaxslra.results import covariance, decomposition, joint, noise
 from jaxslra.results.covariance import halves, tangent_system
 from jaxslra.results.decomposition import TimeAxis
@@ -25,8 +26,6 @@ from jaxslra.results.triangular import triangular_form
 SCORE_RIDGE = 1e-12
 # A rival delay fits about as well if it costs under this many variances more: four errors.
 RIVAL_RISE = 16.0
-# Within this many times the local error, a rival only lies on the slope of the same minimum.
-RIVAL_REACH = 1.5
 
 
 @record
@@ -75,9 +74,11 @@ def delay(estimate: Estimate, plant: Plant, error: bool) -> Array:
     # A rival that costs k² variances more must lie within k errors.
     rivals = expect(constant(estimate.scanned), ScannedDelays)
     rises = rivals.rises * noise.degrees_of_freedom(estimate)[..., None]
-    is_rival = rises < RIVAL_RISE
+    # One at an end of the delay's own cell lies on the slope of the same minimum.
+    place = (constant(plant.terms.delay) % 1)[..., None] + rivals.offsets
+    is_rival = (rises < RIVAL_RISE) & (abs(place - 0.5) > 0.5 + WHOLE_DELAY)
     reach = xp.where(is_rival, abs(rivals.offsets) / xp.sqrt(xp.maximum(rises, 1)), 0).max(-1)
-    return dt * xp.where(reach > RIVAL_REACH * local, reach, local)
+    return dt * xp.where(reach > local, reach, local)
 
 
 def _of_offset(columns: Jacobian) -> Jacobian:

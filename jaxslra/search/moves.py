@@ -69,8 +69,18 @@ def shift_alias(problem: Problem, scan: ResidualScan, move: Move) -> Exchange:
     phasors = scan.poles.values * jax.lax.rsqrt(abs2(scan.poles.values) + TINY)
     alignment = (phasors * scan.candidates.peaks[move.candidate].conj()).real
     nearest = jnp.argmax(jnp.where(scan.modes(problem.real), alignment, -jnp.inf))
-    pole = _moved(problem, phasors[nearest], move)
+    pole = _moved(
+        problem, phasors[nearest], move._replace(phase=move.phase * _alias_cycles(problem))
+    )
     return Exchange(pole, scan.strength_order(problem.real)[nearest])
+
+
+def _alias_cycles(problem: Problem) -> jax.Array:
+    """The cycles over the series from one alias to the next: one, unless clumps lie far apart."""
+    observed, index = problem.weights.observed.any(axis=0), jnp.arange(problem.n)
+    latest = jax.lax.cummax(jnp.where(observed, index, problem.window.first))
+    gap, count = jnp.where(observed[1:], index[1:] - latest[:-1], 0).max(), observed.sum()
+    return jnp.where(gap > count, problem.window.length / (gap + count / 2), 1)
 
 
 EXCHANGES: dict[Kind, Callable[[Problem, ResidualScan, Move], Exchange]] = {

@@ -130,7 +130,6 @@ def test_easy_series_are_finished_at_the_second_stages_minimum(kind):
     assert outcome.finished.all() and not expected.status.any()
     np.testing.assert_allclose(outcome.solution.signal, expected.signal, atol=1e-8)
     np.testing.assert_allclose(outcome.solution.cost, expected.cost, rtol=1e-11)
-    np.testing.assert_allclose(outcome.solution.correlation, expected.correlation, atol=1e-7)
 
 
 def test_a_series_takes_the_same_steps_whatever_its_neighbours():

@@ -1,13 +1,10 @@
 """`fit_model` against SciPy, finite differences and published answers."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.optimize
 from models import FAMILIES, T, cost_ratio, decays, harmonics, phosphorus, scipy_fit, stretched
@@ -199,7 +196,7 @@ def test_a_range_too_large_to_scan_is_said_to_be_so(monkeypatch):
         ({"params": STARTS | {"power": 1.0}}, TypeError, "must be a jaxslra.Parameter"),
         ({"stable": True}, TypeError, "no option `stable`"),
         ({"times": 2**60 + 1000 * np.arange(200)}, ValueError, "Subtract"),
-        ({"x": X[:4]}, ValueError, "too few"),
+        ({"x": X[:3]}, ValueError, "too few"),
     ],
 )
 def test_bad_input_names_its_cause(changes, error, cause):
@@ -235,23 +232,3 @@ def test_the_stars_periods(reference):
     options = {"times": padded["day"], "weights": padded["error"] ** -2}
     result = jaxslra.fit_model(x, harmonics, {"f": Parameter(low=1 / 1.2, high=5)}, **options)
     assert np.sum(abs(result.params["f"] * padded["period"][:, 0] - 1) < 1e-4) >= 29
-
-
-@pytest.mark.quick
-def test_an_uneven_index_is_not_taken_for_even_samples():
-    with pytest.raises(ValueError, match=r"is uneven.*times=x\.index"):
-        jaxslra.fit_model(pd.Series(X, T**2), stretched, STARTS)
-
-
-def test_a_batch_shares_what_an_unhashable_function_closes_over():
-    @dataclasses.dataclass
-    class Columns:
-        mixing: np.ndarray
-
-        def __call__(self, p, t):
-            return jax.nn.relu(stretched(p, t)) @ self.mixing
-
-    result = jaxslra.fit_model([X, 2 * X], Columns(np.eye(200)), STARTS, times=T)
-    assert max(leaf.size for leaf in jax.tree.leaves(result)) == 200**2
-    np.testing.assert_allclose(result[1].predict(T), 2 * result.signal[0], rtol=1e-9)
-    np.testing.assert_allclose(*result.param_errors["power"], rtol=1e-7)

@@ -135,7 +135,7 @@ def test_complex_outputs_share_poles_in_a_batch():
     h = [[1, 2j], [-1, 1]] @ np.exp(np.outer(truth[:2] + 1j * truth[2:], K))
     clean = np.stack([np.convolve(u, row)[:N] for u, row in zip(inputs, h, strict=True)])
     x = np.stack([clean, clean + NOISE[:2] + 1j * NOISE[1:]])
-    responses = jaxslra.fit_response(x, inputs, 2, multichannel=True)
+    responses = jaxslra.fit_response(x, inputs, 2, multichannel=True, feedthrough=False)
     assert len(responses) == 2 and responses.converged.all()
     np.testing.assert_allclose(responses[0].impulse_response(N), h, atol=1e-9)
     np.testing.assert_allclose(responses.simulate(inputs), responses.signal, atol=1e-9)

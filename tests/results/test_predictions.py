@@ -114,7 +114,8 @@ def test_errors_beside_fixed_repeated_poles_and_clean_dampings():
 
 def test_a_mode_on_its_bound_has_no_error_in_that_coordinate():
     x = np.exp(0.004 * T) * np.cos(0.4 * T) + tone(T) + 0.1 * noise(N)
-    fit = jaxslra.fit(x, 4, stable=True)
+    # The bound leaves a correlated residual, and a given noise level keeps the classical errors.
+    fit = jaxslra.fit(x, 4, stable=True, noise_sd=jaxslra.fit(x, 4, stable=True).noise_sd)
     modes, errors = fit.modes(), fit.mode_errors()
     assert modes.damping[0] == errors.damping[0] == 0 and str(fit).count("0†") == 1
 

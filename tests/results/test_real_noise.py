@@ -172,6 +172,13 @@ def test_gaps_do_not_make_white_noise_look_correlated(observed):
     assert jaxslra.fit(x, 1, fixed_poles=[1]).diagnostics().correlated.mean() < 0.01
 
 
+def test_a_missed_mode_is_told_from_the_colour_of_the_noise():
+    x = TONE + 0.1 * coloured(300, N)
+    assert jaxslra.fit(x, 2).diagnostics().missed_peak.mean() < 0.02
+    for missed in (0.2 * np.cos(T), 1.5 * 0.9**T * np.cos(T)):
+        assert jaxslra.fit(x + missed, 2).diagnostics().missed_peak.mean() > 0.95
+
+
 def test_float32_on_a_large_offset_keeps_its_error_bars():
     x = np.float32(1e6 + TONE + 0.05 * white(N))
     assert "±" in repr(jaxslra.fit(x, 3, fixed_poles=[1]))

@@ -109,7 +109,9 @@ def test_errors_of_a_filtered_signal_with_an_offset():
         return kernel @ (p[2] * np.exp(-p[1] * T) * np.cos(2 * np.pi * p[0] * T + p[3])) + p[4]
 
     estimate = dataclasses.replace(estimate, parameters=np.array(5))
-    errors = covariance.mode_errors(estimate, np.asarray(fit.signal), TimeAxis(), jacobian)
+    errors = covariance.mode_errors(
+        estimate, np.asarray(fit.signal), TimeAxis(), covariance.spread_of(estimate, jacobian)
+    )
     found = errors.frequency[0], errors.damping[0], errors.amplitude[0, 0], errors.phase[0, 0]
     start = np.array([0.4 / (2 * np.pi), 0.02, 1.5, 0.3, 0])
     close(found, dense_errors(model, start, lambda p: p[:4]), rtol=1e-9)

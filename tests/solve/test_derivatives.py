@@ -194,7 +194,8 @@ def test_masking_failed_series_keeps_shared_gradients_finite_and_right():
         fit = jaxslra.fit(
             x + p[0], 4, weights=signs[:, None] * jnp.exp(p[1] * jnp.float32(T / N))[None]
         )
-        loss = jnp.sum((p[2] * fit.signal - 1) ** 2, axis=1) + p[2] * fit.cost
+        signal, cost = jnp.nan_to_num(fit.signal), jnp.nan_to_num(fit.cost)
+        loss = jnp.sum((p[2] * signal - 1) ** 2, axis=1) + p[2] * cost
         return jnp.sum(jnp.where(fit.converged & keep, loss, 0))
 
     p = np.float32([0.1, 0.5, 1.2])

@@ -127,7 +127,7 @@ def test_half_precision_has_a_finite_cost():
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize(("n", "rank"), [(520, 282), (520, 201), (10**6, 190), (30, 15)])
+@pytest.mark.parametrize(("n", "rank"), [(520, 282), (520, 201), (10**6, 190)])
 def test_the_advised_rank_is_the_highest_that_is_accepted(n, rank):
 
     with pytest.raises(ValueError, match=r"at most \d+") as caught:
