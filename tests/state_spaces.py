@@ -62,7 +62,7 @@ def modal_fit(rates, residues, t, *, real=True, uneven=False, held=None, observe
         cost=np.float64(0.25),
         weights=Diagonal(None),
         observed=np.broadcast_to(observed, signal.shape),
-        residual=np.zeros_like(signal),
+        residual=np.zeros_like(signal) + (np.arange(len(t)) == len(t) // 2),
         rounding_cost=np.float64(0),
         timing=Timing(times=t if uneven else None, **timing),
         **fields,

@@ -64,7 +64,8 @@ def autoregression(residual: Array, observed: Array, least_gain: Array = 0.0) ->
         mirrored = xp.where(lags <= order, last.polynomial[..., back].conj(), 0)
         innovation = last.innovation * (1 - abs2(partial))
         # Gaps leave a lag fewer pairs than there are samples, and its evidence rests on those.
-        evidence = (pairs[..., order] + order * residual.shape[-2]) * xp.log(1 - abs2(partial))
+        own = pairs[..., order] + order * residual.shape[-2]
+        evidence = own * xp.log(1 - abs2(partial))
         score = last.score + parts * (evidence + xp.log(parts * count))
         new = Autoregression(
             last.polynomial + partial[..., None] * mirrored,
@@ -73,7 +74,7 @@ def autoregression(residual: Array, observed: Array, least_gain: Array = 0.0) ->
             score,
         )
         is_better = (score < xp.minimum(best.score, -least_gain)) & (
-            SAMPLES_FOR_A_LAG * order <= count
+            SAMPLES_FOR_A_LAG * order * count <= own**2
         )
         return order, new, where_each(is_better, new, best)
 

@@ -23,7 +23,7 @@ from jaxslra.search.tuning import STOP
 PEAK_MARGIN, PEAK_MARGIN_OF_CHANNEL = 15, 3
 # In correlated noise a peak must be this many times the median of so many Fourier bins on either
 # side. Or else this share of the residual's energy must lie in its first or its last quarter.
-NARROW_PEAK, NEARBY_BINS, END_SHARE = 25, 8, 0.65
+NARROW_PEAK, NEARBY_BINS, END_SHARE = 40, 8, 0.65
 # χ² is far above its degrees of freedom at this many of its standard deviations, and this ratio.
 # The deviance of counts near one is up to 1.17 times as large by itself.
 MISFIT_DEVIATIONS, MISFIT_RATIO = 5, 1.3
