@@ -76,7 +76,8 @@ def fit_response(
         delay: By how much the input acts later, in the unit of `dt`: a number, or a tuple
             `(low, high)` within which it is fitted. The input is interpolated linearly. A negative
             delay drops what it moves before the first sample, unless the input is `periodic`.
-            It is the lag of the first response, so a held input's dead time is one step less.
+            It is the lag of the first response, so the dead time of an input that is held between
+            samples is one step less.
         periodic: The input has repeated for ever, with the series for one period. It implies
             `stable=True`, since only a stable system has a steady state.
         multi_input: `input` has shape `(..., inputs, n)`. Every output sees every input, through
@@ -137,7 +138,7 @@ def _may_need_feedthrough(estimate: Estimate, plant: transfer.Plant) -> Array:
     """Whether to fit again with h[0] free: if the score test says so, or the fit is far off."""
     xp, (samples, _) = namespace(estimate.scale), noise.counts(estimate)
     price = math.prod(plant.input.shape[-3:-1]) * xp.log(samples)
-    is_far_off = noise.residual_model(estimate).order > 0
+    is_far_off = noise.residual_model(estimate, max_order=2).order > 0
     may_pay = transfer.feedthrough_gain(estimate, plant) > SCORE_SHARE * price
     return (may_pay | is_far_off) & (estimate.cost > estimate.rounding_cost) & ~estimate.has_failed
 

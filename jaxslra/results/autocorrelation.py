@@ -12,75 +12,77 @@ from jaxslra.backend.precision import TINY
 
 # The highest order, and the least samples for each coefficient.
 MAX_ORDER, SAMPLES_FOR_A_LAG = 16, 10
-# Where gaps leave a lag fewer pairs of samples than this, it counts as uncorrelated.
-FEWEST_PAIRS = 50
-# Gaps can make the autocovariances those of no process. Partial correlations are kept below this.
+# A residual that is exactly predictable would have a partial correlation of one.
 LARGEST_PARTIAL = 0.9999
 
 
 class Autoregression(NamedTuple):
-    """Σ_k polynomial[k]·e[n - k] is white. All channels innovation the model."""
+    """Σ_k polynomial[k]·e[n - k] is white. All channels share the model."""
 
     polynomial: Array  # (..., lags): 1, the negated coefficients, and zeros
     order: Array
-    innovation: Array  # the variance of that white noise, over that of e
     score: Array  # its BIC less that of white noise, so never positive
 
     def spectrum(self, size: int) -> Array:
-        """The power of e at the bins of a DFT, with a mean of about one: (..., size)."""
-        return self.innovation[..., None] / abs2(
-            namespace(self.innovation).fft.fft(self.polynomial, size)
-        )
+        """The power of e at the bins of a DFT, with a mean of one: (..., size)."""
+        power = 1 / (abs2(namespace(self.score).fft.fft(self.polynomial, size)) + 1e-30)
+        return power / power.mean(-1, keepdims=True)
 
 
-def autoregression(residual: Array, observed: Array, least_gain: Array = 0.0) -> Autoregression:
+class _Lattice(NamedTuple):
+    """Burg's recursion at one order."""
+
+    order: Array
+    forward: Array  # the errors of predicting each sample from those before it,
+    backward: Array  # and the first of those from the rest
+    is_whole: Array  # whether all these samples were observed
+    latest: Autoregression
+    best: Autoregression
+
+
+def autoregression(
+    residual: Array, observed: Array, least_gain: Array = 0.0, max_order: int = MAX_ORDER
+) -> Autoregression:
     """The model of residuals (..., channels, n), which are zero where they are not `observed`.
 
-    It solves the equations of Yule and Walker by Levinson's recursion. An order above zero must
-    lower the BIC by more than `least_gain`.
+    It is Burg's method, on the stretches that have no gap. Correlations that are averaged across
+    gaps need not be those of any process. An order above zero must lower the BIC by `least_gain`.
     """
-    xp, n, seen = namespace(residual), residual.shape[-1], 1.0 * observed
+    xp, n = namespace(residual), residual.shape[-1]
     parts = 2 if xp.iscomplexobj(residual) else 1
-    lags = np.arange(min(MAX_ORDER, n // SAMPLES_FOR_A_LAG) + 1)
+    lags = np.arange(min(max_order, n // SAMPLES_FOR_A_LAG) + 1)
+    count = xp.maximum(observed.sum((-2, -1), dtype=float), 1)
 
-    def lagged_sums(v: Array) -> Array:
-        return xp.stack([xp.vecdot(v[..., : n - k], v[..., k:]).sum(-1) for k in lags], axis=-1)
-
-    pairs = lagged_sums(seen)
-    count = xp.maximum(pairs[..., 0], 1)
-    # The taper of the usual estimate keeps its matrix positive definite.
-    span = xp.maximum(count / residual.shape[-2], len(lags))[..., None]
-    covariances = lagged_sums(residual) / xp.maximum(pairs, 1) * (1 - lags / span)
-    correlations = covariances / (covariances[..., :1].real + TINY)
-    correlations = xp.where(pairs < xp.minimum(FEWEST_PAIRS, count[..., None] / 2), 0, correlations)
-
-    def next_order(
-        state: tuple[Array, Autoregression, Autoregression],
-    ) -> tuple[Array, Autoregression, Autoregression]:
-        order, last, best = state[0] + 1, state[1], state[2]
+    def next_order(state: _Lattice) -> _Lattice:
+        order, last = state.order + 1, state.latest
+        is_whole = state.is_whole & xp.roll(state.is_whole, 1, -1) & (np.arange(n) > 0)
+        forward, backward = is_whole * state.forward, is_whole * xp.roll(state.backward, 1, -1)
+        energy = (xp.vecdot(forward, forward) + xp.vecdot(backward, backward)).real.sum(-1)
+        partial = -2 * LARGEST_PARTIAL * xp.vecdot(backward, forward).sum(-1) / (energy + TINY)
         back = xp.maximum(order - lags, 0).astype(int)
-        partial = -(last.polynomial * correlations[..., back]).sum(-1) / last.innovation
-        partial = partial * LARGEST_PARTIAL / xp.sqrt(xp.maximum(abs2(partial), LARGEST_PARTIAL**2))
         mirrored = xp.where(lags <= order, last.polynomial[..., back].conj(), 0)
-        innovation = last.innovation * (1 - abs2(partial))
-        # Gaps leave a lag fewer pairs than there are samples, and its evidence rests on those.
-        own = pairs[..., order] + order * residual.shape[-2]
-        evidence = own * xp.log(1 - abs2(partial))
-        score = last.score + parts * (evidence + xp.log(parts * count))
-        new = Autoregression(
-            last.polynomial + partial[..., None] * mirrored,
-            order + 0 * innovation,
-            innovation,
-            score,
+        # With fewer whole stretches than samples, chance gains so many times as much.
+        stretches = is_whole.sum((-2, -1)) + order * residual.shape[-2]
+        chance = xp.maximum(count / stretches, 1)
+        change = count * xp.log(1 - abs2(partial)) + chance * xp.log(parts * count)
+        polynomial = last.polynomial + partial[..., None] * mirrored
+        new = Autoregression(polynomial, order + 0 * count, last.score + parts * change)
+        is_better = new.score < xp.minimum(state.best.score, -chance * least_gain)
+        is_better &= SAMPLES_FOR_A_LAG * order * xp.sqrt(chance) <= stretches
+        partial = partial[..., None, None]
+        return _Lattice(
+            order=order,
+            forward=forward + partial * backward,
+            backward=backward + partial.conj() * forward,
+            is_whole=is_whole,
+            latest=new,
+            best=where_each(is_better, new, state.best),
         )
-        is_better = (score < xp.minimum(best.score, -least_gain)) & (
-            SAMPLES_FOR_A_LAG * order * count <= own**2
-        )
-        return order, new, where_each(is_better, new, best)
 
     zero = 0 * count
-    white = Autoregression((lags == 0) + 0 * correlations, zero, 1 + zero, zero)
-    return repeat(next_order, (xp.asarray(0), white, white), len(lags) - 1)[2]
+    white = Autoregression((lags == 0) + zero[..., None].astype(residual.dtype), zero, zero)
+    start = _Lattice(xp.asarray(0), residual, residual, observed, white, white)
+    return repeat(next_order, start, len(lags) - 1).best
 
 
 def clipped(residual: Array, limit: Array) -> Array:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _UNRESOLVED = (
     "* This amplitude and phase do not describe the mode: its pole (nearly) coincides with "
     "another, as in a trend, or it grows too fast to have a size at the first sample. The signal "
-    "and the forecast include it."
+    "and the forecast include it, and components() gives its part."
 )
 HELD = "† A constraint holds this value, so it has no error."
 # Wider tables show only their first channels.

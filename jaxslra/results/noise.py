@@ -6,12 +6,12 @@ from jaxslra.backend.arrays import Array, namespace
 from jaxslra.backend.namespace import call_compiled, constant
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.weights import Diagonal, Weights
-from jaxslra.results.autocorrelation import Autoregression, autoregression, clipped
+from jaxslra.results.autocorrelation import MAX_ORDER, Autoregression, autoregression, clipped
 from jaxslra.solve.padding import column_capacity, with_edges_repeated
 
 # A first coefficient must gain this χ², and BIC's price if that is more. White noise does so in
 # under one fit of 500.
-SIGNIFICANT = 10.0
+SIGNIFICANT = 11.0
 
 
 def counts(estimate: Estimate) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def is_modelled(estimate: Estimate) -> bool:
     return estimate.knows_level or not isinstance(estimate.weights, Diagonal)
 
 
-def residual_model(estimate: Estimate) -> Autoregression:
+def residual_model(estimate: Estimate, max_order: int = MAX_ORDER) -> Autoregression:
     """The autoregression of the whitened residual. Its order is zero unless that is correlated."""
     estimate = constant(estimate)
     xp, (samples, parameters) = namespace(estimate.scale), counts(estimate)
@@ -53,7 +53,7 @@ def residual_model(estimate: Estimate) -> Autoregression:
     # Each fitted parameter takes out a little of the noise, which correlates what is left.
     samples = xp.maximum(samples, 1)
     needed = (np.sqrt(SIGNIFICANT) + parameters / xp.sqrt(samples)) ** 2
-    return autoregression(residual, observed, xp.maximum(needed - xp.log(samples), 0))
+    return autoregression(residual, observed, xp.maximum(needed - xp.log(samples), 0), max_order)
 
 
 def in_time_order(estimate: Estimate, columns: Array) -> Array:

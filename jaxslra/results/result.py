@@ -20,6 +20,7 @@ from jaxslra.backend.namespace import (
 )
 from jaxslra.inputs import result_arguments as arguments
 from jaxslra.inputs.arrays import as_integer
+from jaxslra.inputs.calendar.labels import check_order
 from jaxslra.model.estimate import Estimate
 from jaxslra.model.status import Call, Status, explain
 from jaxslra.results import diagnostics, noise
@@ -130,7 +131,8 @@ class Result(Printed):
         or a set of channels has one more level of columns for each leading axis.
 
         Args:
-            x: The data that was fitted. Its index, or else the fit's time, labels the rows.
+            x: The data that was fitted, in the same order. Its index, or else the fit's time,
+                labels the rows.
             forecast: How many rows to add after the data of a `Fit`. The index is continued.
 
         Examples:
@@ -141,6 +143,9 @@ class Result(Printed):
         observed = arguments.as_fitted_data(x, self.signal.shape)
         forecast = self._as_forecast(forecast)
         steps, signal, error = self._curves(forecast)
+        timing = self._estimate.timing
+        if timing.unit is not None or (timing.positions is not None and timing.start_time is None):
+            check_order(x, steps[..., : observed.shape[-1]])  # its index gave the fit's times
         missing = np.full((*observed.shape[:-1], forecast), np.nan, signal.dtype)
         observed = np.concatenate([observed, missing], axis=-1)
         columns = {"observed": observed, "signal": signal, "error": error}

@@ -173,3 +173,9 @@ def test_a_forecast_continues_the_clock_of_the_fit(clock, rows):
 def test_a_forecast_spells_its_dates_as_the_file_does(labels):
     x = from_csv(labels).y[:-3]
     assert jaxslra.fit(x, 2).to_frame(x, forecast=3).index.tolist() == labels.tolist()
+
+
+def test_a_table_refuses_rows_in_another_order_than_the_fit_had():
+    x = pd.Series(X, DAYS)[::-1]
+    with pytest.raises(ValueError, match="another order"):
+        jaxslra.fit(x, 2, dt=7).to_frame(x.sort_index())

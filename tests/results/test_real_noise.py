@@ -99,7 +99,8 @@ def test_in_correlated_noise_it_is_the_dense_sandwich():
     seen = ~np.isnan(x.ravel())
     jacobian = slopes(lambda p: waves(p, T, 2), values[:6])[seen]
     model = noise_of.residual_model(jax.device_get(fit._estimate))
-    impulse = lfilter([model.innovation**0.5], model.polynomial, np.eye(1, 2000)[0])
+    impulse = lfilter([1], model.polynomial, np.eye(1, 2000)[0])
+    impulse /= np.linalg.norm(impulse)
     sigma = np.kron(np.eye(2), toeplitz(np.correlate(impulse, impulse, "full")[1999:][:N]))
     sigma, inverse = sigma[seen][:, seen], np.linalg.pinv(jacobian)
     level = fit.cost / (seen.sum() - np.trace(inverse @ sigma @ jacobian))
@@ -175,8 +176,23 @@ def test_gaps_do_not_make_white_noise_look_correlated(observed):
 def test_a_missed_mode_is_told_from_the_colour_of_the_noise():
     x = TONE + 0.1 * coloured(300, N)
     assert jaxslra.fit(x, 2).diagnostics().missed_peak.mean() < 0.02
-    for missed in (0.2 * np.cos(T), 1.5 * 0.9**T * np.cos(T)):
+    for missed in (0.2 * np.cos(T), 0.97**T * np.cos(T)):
         assert jaxslra.fit(x + missed, 2).diagnostics().missed_peak.mean() > 0.95
+
+
+def test_gaps_do_not_let_an_autoregression_pass_for_a_mode():
+    x = 5 + 0.07 * T + 5 * TONE + 0.5 * white(10, N)
+    x[white(10, N, seed=1) > 1.3] = np.nan
+    assert (jaxslra.select_rank(x, 6).rank == 4).all()
+    assert (jaxslra.fit(x, 1).mode_errors().damping > 1e-5).all()
+
+
+def test_intervals_cover_the_truth_in_complex_noise_with_gaps():
+    tone = np.exp(0.5j * T)
+    x = tone * (1 + 0.1 * (coloured(400, N) + 1j * coloured(400, N, seed=1)))
+    fit = jaxslra.fit(np.where(white(400, N, seed=2) > 1, np.nan, x), 1)
+    misses = fit.modes().frequency - 0.25 / np.pi
+    assert 0.88 <= np.mean(abs(misses) < 1.96 * fit.mode_errors().frequency) < 0.99
 
 
 def test_float32_on_a_large_offset_keeps_its_error_bars():

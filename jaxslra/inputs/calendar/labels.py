@@ -82,8 +82,8 @@ def check_orientation(value: Any, name: str) -> None:
             turned = f"transpose(..., {dims[rival]!r})" if _is_xarray(part) else "T"
             raise ValueError(
                 f"`{label}` is a {type(part).__name__} that seems to have time down its rows, but "
-                f"time runs along the last axis. Pass {label}.{turned}, or one column. If each row "
-                f"is a series already, pass {label}.to_numpy()."
+                f"time runs along the last axis. Pass {label}.{turned}, or one column with the times "
+                f"as its index. If each row is a series already, pass {label}.to_numpy()."
             )
 
 
@@ -105,6 +105,14 @@ def check_aligned(value: Any, x: Any, name: str, all_axes: bool) -> bool:
                 f"or {label}.to_numpy() to pair them by position."
             )
     return bool(pairs)
+
+
+def check_order(x: Any, steps: np.ndarray) -> None:
+    """Raise if the rows of `x` are no longer in the order of the fitted `steps`."""
+    if _is_labelled(x) and (stamps := _stamps(x, "x")) is not None:
+        in_time = stamps.values[np.argsort(steps.reshape(-1, steps.shape[-1])[0], kind="stable")]
+        if (in_time[1:] < in_time[:-1]).any():
+            raise ValueError("`x` was fitted in another order. Pass that, and sort the result.")
 
 
 def labelled_parts(value: Any, name: str) -> list[tuple[Any, str]]:
