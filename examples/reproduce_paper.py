@@ -29,11 +29,13 @@ def projection_error(n: int, method: str) -> float:
 def solution_errors(n: int, method: str, starts: np.ndarray) -> tuple[float, float, float]:
     """Over the starts: the mean distance, the mean gap in the norm, and the share converged."""
     x, answer = paper_example(n)
-    fit = jaxslra.fit(x, 3, method=method, init_glrr=starts, history=True)
-    # The paper shows each method's own series, which may have lost its rank.
-    last = np.asarray(fit.history.glrr)[np.arange(len(starts)), fit.iterations]
-    own = jax.jit(lambda glrr: jaxslra.project(x, glrr, method=PROJECTION_OF[method]))
-    signal = np.asarray(own(last))[np.asarray(fit.status) != jaxslra.Status.BREAKDOWN]
+    fit = jaxslra.fit(x, 3, method=method, init_glrr=starts, history=method != "cascade")
+    signal = fit.signal
+    if fit.history is not None:
+        # The paper shows each method's own series, which may have lost its rank.
+        last = np.asarray(fit.history.glrr)[np.arange(len(starts)), fit.iterations]
+        signal = jax.jit(lambda glrr: jaxslra.project(x, glrr, method=PROJECTION_OF[method]))(last)
+    signal = np.asarray(signal)[np.asarray(fit.status) != jaxslra.Status.BREAKDOWN]
     signal = signal[np.isfinite(signal).all(axis=1)]
     if not len(signal):
         return np.nan, np.nan, 0.0

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxslra.backend.arrays import Array, Tree, detached, namespace
 from jaxslra.backend.axes import Axes, expect, map_with_axes
-from jaxslra.backend.batching import any_in_batch, where_each
+from jaxslra.backend.batching import any_in_batch, is_on_mesh, over_chunks, where_each
 from jaxslra.backend.compilation import Program, is_direct
 from jaxslra.backend.control import cond
 from jaxslra.backend.host import to_device, to_host
@@ -123,7 +123,11 @@ def _fit_traced(
             like=data,
         )
 
-    return present(data, layout, strategy(solve, data, layout))
+    run = functools.partial(strategy, solve)
+    if strategy is fit_once or not is_on_mesh(data):
+        return present(data, layout, run(data, layout))
+    # Each device compares the fits of its own series.
+    return present(data, layout, over_chunks(run, data.batch, data, layout))
 
 
 def as_fit(data: Data, layout: Layout, solution: Solution) -> Fit:

@@ -149,7 +149,7 @@ def _choose(solve: Solve, data: Data, layout: Layout) -> _Choice:
         cost = xp.where(score < np.inf, solution.cost * solution.scale**2, np.inf)
         return kept, _Tried(score, solution.hint, cost, error)
 
-    hint = jax.tree.map(lambda v: xp.broadcast_to(v, data.batch + v.shape), data.hint)
+    hint = jax.tree.map(lambda v: xp.broadcast_to(v, data.batch + v.shape[-1:]), data.hint)
     start = _Best(xp.zeros(data.batch, int), xp.zeros(data.batch), None, hint)  # type: ignore[arg-type]
     if xp is np:
         best, tried = host_scan(try_rank, start, ranks)

@@ -338,6 +338,11 @@ def _batch_sharding(mesh: AbstractMesh, args: PyTree, axes: int) -> tuple[PyTree
     return tuple((choices[k] or None) if k == best else None for k in range(axes))
 
 
+def is_on_mesh(args: PyTree) -> bool:
+    """Whether a mesh is set, or these arrays lie on one."""
+    return not _mesh_of(args).empty
+
+
 def _mesh_of(args: PyTree) -> AbstractMesh:
     """The mesh that is set, or else the one that these arrays lie on. It may be empty."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]

@@ -180,7 +180,10 @@ def _mixing(estimate: Estimate, basis: Array, split: int, model: Autoregression)
     # The fit has absorbed the trace of this matrix from the noise, not one for each parameter.
     samples, parameters = noise.counts(estimate)
     dof = xp.maximum(samples - parameters, 1)
-    left = xp.maximum(samples - xp.linalg.trace(mixing).sum(-1), (1 - MOST_ABSORBED) * dof)
+    # A mode also leaves a dip at its own frequency. An autoregression sees that as its four
+    # parameters missing from a band of samples/order.
+    absorbed = xp.linalg.trace(mixing).sum(-1) + xp.minimum(parameters, 4) * model.order
+    left = xp.maximum(samples - absorbed, (1 - MOST_ABSORBED) * dof)
     factor = (dof / left)[..., None, None, None]
     # In white noise η and ξ are independent. Only channel 0 gets the block of ξ, which is summed.
     is_own = (np.arange(basis.shape[-2]) < split) | (np.arange(basis.shape[-3])[:, None] == 0)

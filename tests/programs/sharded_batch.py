@@ -46,6 +46,13 @@ def check(found, expected, spec=FIRST):
 GRADIENT, SIGNAL = jax.jit(gradient_and_signal)(X, POLES)
 SELECTION = jaxslra.select_rank(X[:2], 2, effort="quick")
 
+
+def response(x):
+    return jaxslra.fit_response(x, 1.0 * (np.arange(40) % 7 == 0), 1, effort="quick").signal
+
+
+RESPONSE = response(X[:2])
+
 for mesh in (EXPLICIT, AUTO):
     np.testing.assert_allclose(jax.jit(jax.vmap(signal))(*on(mesh)), SIGNAL, atol=1e-9)
     program = jax.jit(signal).lower(*on(mesh)).compile()
@@ -56,6 +63,8 @@ with jax.set_mesh(EXPLICIT):
     check(jax.vmap(gradient_and_signal)(*on(EXPLICIT)), (GRADIENT, SIGNAL))
     selection = jaxslra.select_rank(on(EXPLICIT, arrays=X[:2]), 2, effort="quick")
     check((selection.rank, selection.scores), (SELECTION.rank, SELECTION.scores))
+    # A free h[0] is tried for these series too, by a second fit.
+    check(response(on(EXPLICIT, arrays=X[:2])), RESPONSE)
 
 stacked = on(EXPLICIT, SECOND, (np.stack([X, -X, 2 * X]), POLES[None]))
 check(signal(*stacked), np.stack([SIGNAL, -SIGNAL, 2 * SIGNAL]), SECOND)

@@ -79,7 +79,7 @@ def test_a_correlated_residual_is_reported_unless_the_weights_model_it():
     coloured = CLEAN + errors @ np.linalg.cholesky(ar_covariance([0.8], N)).T
     assert sum("correlated" in str(fit) for fit in jaxslra.fit(CLEAN + errors, 4)) <= 1
     text = str(jaxslra.fit(coloured[0], 4))
-    assert "residual is correlated" in text and "fit_ar" in text
+    assert "residual is correlated" in text and "Warning" not in text
     assert "correlated" not in str(jaxslra.fit(coloured[0], 4, weights=jaxslra.ar_weights([0.8])))
     # The rounding errors of an exact fit are smooth, but are no noise.
     assert "Warning" not in str(jaxslra.fit(CLEAN, 4))

@@ -103,7 +103,7 @@ def test_in_correlated_noise_it_is_the_dense_sandwich():
     impulse /= np.linalg.norm(impulse)
     sigma = np.kron(np.eye(2), toeplitz(np.correlate(impulse, impulse, "full")[1999:][:N]))
     sigma, inverse = sigma[seen][:, seen], np.linalg.pinv(jacobian)
-    level = fit.cost / (seen.sum() - np.trace(inverse @ sigma @ jacobian))
+    level = fit.cost / (seen.sum() - np.trace(inverse @ sigma @ jacobian) - 4 * model.order)
     np.testing.assert_allclose(matrix[:6, :6], level * inverse @ sigma @ inverse.T, rtol=1e-4)
     np.testing.assert_allclose(np.diag(matrix)[2:6:2] ** 0.5, fit.mode_errors().amplitude[:, 0])
 

@@ -118,7 +118,6 @@ def test_an_accelerator_decomposes_no_more_matrices_than_a_cpu(monkeypatch, fres
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
     found, on_accelerator = run()
-    print(on_cpu, on_accelerator)
     np.testing.assert_allclose(found, expected, atol=1e-9)
     assert 0 < on_accelerator <= 1.1 * on_cpu
 

@@ -82,8 +82,8 @@ def check_orientation(value: Any, name: str) -> None:
             turned = f"transpose(..., {dims[rival]!r})" if _is_xarray(part) else "T"
             raise ValueError(
                 f"`{label}` is a {type(part).__name__} that seems to have time down its rows, but "
-                f"time runs along the last axis. Pass {label}.{turned}, or one column with the times "
-                f"as its index. If each row is a series already, pass {label}.to_numpy()."
+                f"time runs along the last axis. Pass {label}.{turned}, or one column with the "
+                f"times as its index. If each row is a series already, pass {label}.to_numpy()."
             )
 
 
@@ -112,7 +112,7 @@ def check_order(x: Any, steps: np.ndarray) -> None:
     if _is_labelled(x) and (stamps := _stamps(x, "x")) is not None:
         in_time = stamps.values[np.argsort(steps.reshape(-1, steps.shape[-1])[0], kind="stable")]
         if (in_time[1:] < in_time[:-1]).any():
-            raise ValueError("`x` was fitted in another order. Pass that, and sort the result.")
+            raise ValueError("`x` was fitted in another order. Sort the table instead.")
 
 
 def labelled_parts(value: Any, name: str) -> list[tuple[Any, str]]:
