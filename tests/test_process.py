@@ -98,7 +98,8 @@ def test_a_hard_fit_works_after_the_main_script_has_ended():
 
 
 INTERRUPTED = """
-import signal, sys, numpy, jaxslra
+import gc, signal, sys, numpy, jaxslra
+gc.callbacks.clear()  # Python drops an interrupt that lands in the callback of JAX
 signal.signal(signal.SIGINT, signal.default_int_handler)
 x = numpy.random.default_rng(0).standard_normal({shape})
 if {is_compiled}:
