@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.signal
 
 import jaxslra
+from jaxslra.results.autocorrelation import LARGEST_PARTIAL
 
 pytestmark = pytest.mark.slow
 
@@ -184,7 +185,8 @@ def test_the_order_is_scored_on_the_whitened_residual():
     x = scipy.signal.lfilter([0, 1, 0.5], [1, -1.5, 0.7], NOISE[0]) + coloured
     choice = jaxslra.select_rank(x, 5, input=NOISE[0], feedthrough=True)
     e = x - np.asarray(choice.fit.signal)
-    variance = (e @ e - (e[1:] @ e[:-1]) ** 2 / (e @ e)) / 200
+    burg = 2 * LARGEST_PARTIAL * (e[1:] @ e[:-1]) / (e[1:] @ e[1:] + e[:-1] @ e[:-1])
+    variance = (1 - burg**2) * (e @ e) / 200
     expected = 200 * np.log(variance) + np.log(200) * (1 + 5 * 200 / 195)
     assert choice.rank == 2 and choice.scores[1] == pytest.approx(expected)
 
