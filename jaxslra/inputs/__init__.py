@@ -1,1 +1,1 @@
-"""From users' values to checked arrays: the only code that knows pandas or refuses input."""
+"""From users' values to checked arrays, or to an error that names the cause."""

@@ -164,9 +164,8 @@ def _highest_peak(estimate: Estimate, is_correlated: Array) -> tuple[Array, Arra
     nearby = nearby if xp.iscomplexobj(residual) else xp.minimum(nearby, size - nearby)
     is_narrow = gains.max(-1) > NARROW_PEAK * xp.median(xp.take_along_axis(gains, nearby, -1), -1)
     is_mode = ~is_correlated | is_narrow | _lies_at_an_end(estimate, residual)
-    return (variances > threshold) & is_mode, xp.take_along_axis(cycles, best[..., None], axis=-1)[
-        ..., 0
-    ]
+    peak = xp.take_along_axis(cycles, best[..., None], axis=-1)[..., 0]
+    return (variances > threshold) & is_mode, peak
 
 
 def _lies_at_an_end(estimate: Estimate, residual: Array) -> Array:

@@ -63,7 +63,7 @@ def solve_some(data: Data, stages: Stages, wanted: np.ndarray, otherwise: Soluti
     if wanted.all():
         return solve_direct(data, stages, lambda fits: None)
     flat = flatten_batch(data, core_ndim(data), data.batch)
-    found = solve_some(take_series(flat, np.flatnonzero(wanted)), stages, np.array(True), otherwise)
+    found = solve_direct(take_series(flat, np.flatnonzero(wanted)), stages, lambda fits: None)
 
     def placed(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         whole = np.array(old)
